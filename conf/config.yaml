@@ -3,7 +3,8 @@ defaults:
   - _self_
   - data: orders
   - encoder: mlp
-  - renewal: weibull
+  - renewal: auto
+  - additions: default
   - lifetime: pareto
   - prior: auto
   - trainer: cpu

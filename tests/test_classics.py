@@ -7,7 +7,7 @@ from examples import QUICK, cdnow, customers_of, network_of
 from lifetimes import BetaGeoFitter, ModifiedBetaGeoFitter, ParetoNBDFitter
 
 import wtyd
-from wtyd.predict.forecast import Question
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 
 CUTOFF = "1997-09-30"
@@ -44,7 +44,7 @@ def test_weibull_with_k_of_one_is_pareto_nbd():
     _, histories = customers_of(network.population, np.linspace(1, 270, 300))
     history = (histories.frequency.numpy(), histories.recency.numpy(), histories.total_time.numpy())
     theirs = peer(ParetoNBDFitter, ("r", "alpha", "s", "beta"), network.population.values())
-    ours = score(network, histories, Question(273.0))
+    ours = score(network, histories, ForecastOptions(273.0))
     assert ours["log_likelihood"] == pytest.approx(
         theirs._conditional_log_likelihood(theirs.params_, *history), abs=2e-3
     )

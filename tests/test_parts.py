@@ -8,10 +8,10 @@ import torch
 from examples import AWKWARD, ROOT, UNFINISHED, customers_of, log_of, network_of
 
 import wtyd
-from wtyd.inference.likelihood import Likelihood
-from wtyd.inference.newton import climb
-from wtyd.inference.team import Team
-from wtyd.predict.forecast import Question
+from wtyd.inference.mle.likelihood import Likelihood
+from wtyd.inference.mle.newton import climb
+from wtyd.inference.parallel import World
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.training import preflight
 from wtyd.training.config import compose
@@ -101,20 +101,20 @@ def test_no_tensor_is_made_on_the_default_device(parts):
     _, histories = customers_of(network.population, np.linspace(0, 500, 20))
     histories = type(histories)(**(vars(histories) | {"covariates": torch.ones(20, 2, dtype=torch.float64)}))
     network.start_from(histories)
-    question = Question(90.0, variational="elbo" in parts, period_ends=(30.0, 90.0))
-    expected = score(network, histories, question)  # also fills the tables, which are built on the CPU and then moved
+    options = ForecastOptions(90.0, variational="elbo" in parts, period_ends=(30.0, 90.0))
+    expected = score(network, histories, options)  # also fills the tables, which are built on the CPU and then moved
     noise = network.objective.noise(20, torch.Generator().manual_seed(0))
 
-    class Here(Team):
+    class Here(World):
         def map(self, work, histories):
             with torch.no_grad():
                 return work(histories)
 
     with torch.device("meta"):
         network.objective.terms(network.encode(histories), noise).loss.sum().backward()
-        network.score(histories)
-        network.log_predictive(histories.until(histories.total_time / 2), histories, question.variational)
-        found = score(network, histories, question, Here())
+        network.log_likelihood_gradient(histories)
+        network.log_predictive(histories.until(histories.total_time / 2), histories, options.variational)
+        found = score(network, histories, options, Here())
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6)
 
 
@@ -133,6 +133,6 @@ def test_the_true_part_wins_on_held_out_density(group, truth, parameters, rival)
     density = {}
     for name in (truth, rival):
         network = network_of(f"{group}={name}")
-        climb(Likelihood(network, training, Team()), steps=8)
+        climb(Likelihood(network, training, World()), steps=8)
         density[name] = network.log_likelihood(held_out).mean()
     assert density[truth] > density[rival]

@@ -27,15 +27,16 @@ from wtyd.errors import WtydError, WtydWarning
 from wtyd.inference.assembly import build_network
 from wtyd.model.shop import RETAIL_SPEND, as_retailer, simulate_orders
 from wtyd.predict import newcomers, timeline, uncertainty
+from wtyd.predict.cache import ScoreCache
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.forecast import Question
-from wtyd.predict.memo import Memo
-from wtyd.predict.scoring import customer_table, score
+from wtyd.predict.options import ForecastOptions
+from wtyd.predict.scoring import score
+from wtyd.predict.table import customer_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from wtyd.predict.findings import Findings
+    from wtyd.evaluation.summary import Evaluation
 
 Orders: TypeAlias = pd.DataFrame | pa.Table | str | os.PathLike[str]
 
@@ -67,7 +68,7 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> "Model":
 
 def _hand_back(path: Path, fitted: Fitted, descended: Any, seconds: float) -> None:
     """Through a file, because under `ddp_spawn` the model ends up in another process."""
-    if descended.team.rank == 0:
+    if descended.world.rank == 0:
         fitted.save(path)
 
 
@@ -179,8 +180,8 @@ class Model:
         **data: Any,
     ) -> pd.DataFrame:
         """A row for each customer known at `as_of` (the log's last date), looking `horizon` (a year) ahead."""
-        question = self._question(horizon, discount, interval, posterior, renewal_theory)
-        return pa.concat_tables(list(self._tables(orders, question, as_of, data))).to_pandas()
+        options = self._options(horizon, discount, interval, posterior, renewal_theory)
+        return pa.concat_tables(list(self._tables(orders, options, as_of, data))).to_pandas()
 
     def predict_new(
         self, covariates: pd.DataFrame | None = None, horizon: Duration | None = None, *, discount: float | None = None
@@ -193,7 +194,7 @@ class Model:
         table = pa.table({name: pa.Array.from_pandas(frame[name]) for name in needed})
         coded = torch.from_numpy(fitted.coding.encode(table, len(frame)))
         _warn(describe_unseen(fitted.coding.unseen(table)))
-        scores = newcomers.score_newcomers(fitted.network, coded, self._question(horizon, discount))
+        scores = newcomers.score_newcomers(fitted.network, coded, self._options(horizon, discount))
         columns = {name: scores[name].numpy() for name in ("p_active", "expected_purchases", "rate", "regularity")}
         if fitted.spend:
             columns["clv"] = fitted.spend.mean * scores["discounted_purchases"].numpy()
@@ -209,10 +210,10 @@ class Model:
         **data: Any,
     ) -> pd.DataFrame:
         """The whole base's expected purchases and revenue by day, week or month."""
-        question = self._question(horizon)
+        options = self._options(horizon)
         with self._open(orders, data) as (store, settings):
             blocks = self._customers(store, Calendar.as_of(store, settings, as_of))
-            return timeline.forecast_by_period(self._fitted, blocks, question, by)
+            return timeline.forecast_by_period(self._fitted, blocks, options, by)
 
     def alive_over_time(
         self, orders: Orders, customer_id: object, as_of: Date | None = None, **data: Any
@@ -223,12 +224,12 @@ class Model:
                 assert block.ids is not None
                 chosen = np.asarray(block.ids.cast(pa.string()).to_pandas() == str(customer_id))
                 if chosen.any():
-                    return timeline.alive_over_time(self._fitted, block[chosen], self._question(None).variational)
+                    return timeline.alive_over_time(self._fitted, block[chosen], self._options(None).variational)
         raise WtydError(f"Customer {customer_id} has no purchase in the log by that date. Check the id.")
 
     def evaluate(self, orders: Orders, cutoff: Date, end: Date | None = None, **data: Any) -> dict[str, Any]:
         """Forecast from `cutoff` and compare with what came up to `end`: errors, totals, density, coverage."""
-        summary = self._investigate(orders, cutoff, end, None, data, needs_holdout=True).summary
+        summary = self._summarize(orders, cutoff, end, None, data, needs_holdout=True).summary
         counts = {name: summary[name] for name in ("customers", "customers_after_cutoff", "log_likelihood")}
         return summary["holdout"] | counts
 
@@ -244,7 +245,7 @@ class Model:
         """Write the report as one self-contained page. With a `cutoff`, what follows it is the holdout."""
         with warnings.catch_warnings():
             from wtyd.report import write_report
-        write_report(self._investigate(orders, cutoff, end, horizon, data), Path(path))
+        write_report(self._summarize(orders, cutoff, end, horizon, data), Path(path))
 
     def figures(
         self,
@@ -257,9 +258,9 @@ class Model:
         """The report's figures by name, each drawn when it is first looked up."""
         with warnings.catch_warnings():
             from wtyd.report import Figures
-        return Figures(self._investigate(orders, cutoff, end, horizon, data))
+        return Figures(self._summarize(orders, cutoff, end, horizon, data))
 
-    def _question(
+    def _options(
         self,
         horizon: Duration | None,
         discount: float | None = None,
@@ -267,20 +268,20 @@ class Model:
         posterior: str | None = None,
         renewal_theory: bool = False,
         holdout: float = 0,
-    ) -> Question:
+    ) -> ForecastOptions:
         given = {"horizon": horizon, "discount": discount, "interval": interval, "posterior": posterior}
         chosen = self._fitted.config | {name: value for name, value in given.items() if value is not None}
-        return replace(Question.of(chosen, holdout), renewal_theory=renewal_theory)
+        return replace(ForecastOptions.of(chosen, holdout), renewal_theory=renewal_theory)
 
     def _tables(
-        self, orders: Orders, question: Question, as_of: Date | None, data: Mapping[str, Any]
+        self, orders: Orders, options: ForecastOptions, as_of: Date | None, data: Mapping[str, Any]
     ) -> Iterator[pa.Table]:
         fitted = self._fitted
-        scorer = Memo(partial(score, fitted.network, question=question))
+        scorer = ScoreCache(partial(score, fitted.network, options=options))
         with self._open(orders, data) as (store, settings):
             for customers in self._customers(store, Calendar.as_of(store, settings, as_of)):
                 histories = customers.histories(fitted.coding)
-                yield customer_table(fitted, customers, histories, scorer(histories))
+                yield customer_table(fitted, customers, histories, scorer(histories), options)
 
     def _customers(self, store: Store, calendar: Calendar) -> Iterator[Customers]:
         unseen, known = set(), 0
@@ -294,7 +295,7 @@ class Model:
         is_stale = calendar.cutoff > store.last_time + GRACE
         _warn(describe_unseen(unseen) + [late] * (known < store.customers) + [stale] * is_stale)
 
-    def _investigate(
+    def _summarize(
         self,
         orders: Orders,
         cutoff: Date | None,
@@ -302,17 +303,17 @@ class Model:
         horizon: Duration | None,
         data: Mapping[str, Any],
         needs_holdout: bool = False,
-    ) -> "Findings":
+    ) -> "Evaluation":
         with warnings.catch_warnings():
-            from wtyd.predict.findings import investigate
+            from wtyd.evaluation.summary import summarize
         with self._open(orders, data) as (store, settings):
             calendar = Calendar.of(store, settings, cutoff, end, names=("cutoff", "end"))
             if needs_holdout and not calendar.holdout:
                 raise WtydError(f"Nothing lies between cutoff={cutoff} and the end. Choose an earlier cutoff.")
-            question = self._question(horizon, holdout=calendar.holdout)
-            findings = investigate(self._fitted, store, calendar, question)
-        _warn(findings.base.summary["warnings"])
-        return findings
+            options = self._options(horizon, holdout=calendar.holdout)
+            evaluation = summarize(self._fitted, store, calendar, options)
+        _warn(evaluation.base.summary["warnings"])
+        return evaluation
 
     @contextmanager
     def _open(self, orders: Orders, data: Mapping[str, Any]) -> Iterator[tuple[Store, LogSettings]]:

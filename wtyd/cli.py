@@ -104,9 +104,9 @@ def _predict(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.data.export import table_writer
 
     model, data = load(arguments.model, trust=arguments.trust), _data_settings(rest)
-    question = model._question(arguments.horizon, arguments.discount, arguments.interval, arguments.posterior)
+    options = model._options(arguments.horizon, arguments.discount, arguments.interval, arguments.posterior)
     with table_writer(_not_an_input(arguments)) as write:
-        for table in model._tables(arguments.log, question, arguments.as_of, data):
+        for table in model._tables(arguments.log, options, arguments.as_of, data):
             write(table)
 
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 from wtyd.data.histories import Histories
-from wtyd.inference.proposal import Bell
-from wtyd.model.open_gap import OpenGap
-from wtyd.predict.forecast import Question
+from wtyd.inference.posterior.proposal import SinhArcsinh
+from wtyd.model.renewal.censored import CensoredITT
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 
 SPARSE = {"s_tau": 0.5, "r_tau": 40.0, "s_lambda": 0.9, "r_lambda": 35.0, "s_k": 4.0, "r_k": 2.0}
@@ -32,7 +32,7 @@ def brute_force(gaps, total, theta):
 
 
 def test_likelihood_p_alive_and_regularity_match_brute_force():
-    scores = score(network_of(**SPARSE), ORDINARY, Question(30.0))
+    scores = score(network_of(**SPARSE), ORDINARY, ForecastOptions(30.0))
     for i, gaps in enumerate(np.split(ORDINARY.gaps.numpy(), ORDINARY.start[1:])):
         log_likelihood, p_alive, k = brute_force(gaps, ORDINARY.total_time[i].item(), SPARSE)
         assert scores["log_likelihood"][i] == pytest.approx(log_likelihood, abs=5e-3)
@@ -57,7 +57,7 @@ def test_identical_gaps_match_a_one_dimensional_integral(count, r_k):
 def test_the_posterior_is_calibrated_on_simulated_customers(parts):
     network = network_of(*parts)
     latents, histories = customers_of(network.population, np.random.default_rng(0).uniform(0, 400, 6000))
-    scores = score(network, histories, Question(30.0))
+    scores = score(network, histories, ForecastOptions(30.0))
     alive = (latents.lifetime > histories.total_time) & (latents.most_repeats > histories.frequency)
     for name, truth in (("p_alive", alive.double()), ("rate", latents.rate), ("regularity", latents.k)):
         for third in scores[name].argsort().chunk(3):
@@ -67,9 +67,9 @@ def test_the_posterior_is_calibrated_on_simulated_customers(parts):
 
 def test_the_score_is_the_gradient_of_the_likelihood():
     network, step = network_of(**SPARSE), 0.1
-    _, gradient = network.score(ORDINARY, fine=True)
+    _, gradient = network.log_likelihood_gradient(ORDINARY, fine=True)
     for i, nudge in enumerate(step * torch.eye(6, dtype=torch.float64)):
-        up, down = (network.score(ORDINARY, sign * nudge, fine=True)[0] for sign in (1, -1))
+        up, down = (network.log_likelihood_gradient(ORDINARY, sign * nudge, fine=True)[0] for sign in (1, -1))
         assert gradient[:, i] == pytest.approx((up - down) / (2 * step), rel=0.02, abs=5e-3)
 
 
@@ -86,13 +86,13 @@ def test_the_collapsed_bound_lies_just_below_the_likelihood():
 def test_the_predictive_density_of_silence_is_the_chance_of_no_purchase():
     network = network_of(**SPARSE)
     later = Histories(**(vars(ORDINARY[torch.arange(5)]) | {"total_time": ORDINARY.total_time + 60}))
-    p_active = score(network, ORDINARY, Question(60.0))["p_active"]
+    p_active = score(network, ORDINARY, ForecastOptions(60.0))["p_active"]
     assert network.log_predictive(ORDINARY, later).exp() == pytest.approx(1 - p_active, abs=3e-3)
 
 
 @given(st.floats(-2, 2), st.floats(-2, 2), st.floats(0.6, 2.5))
 def test_the_proposal_density_is_that_of_its_draws(log_scale, skew, tail):
-    bell = Bell(*torch.tensor([0.3, log_scale, skew, tail], dtype=torch.float64))
+    bell = SinhArcsinh(*torch.tensor([0.3, log_scale, skew, tail], dtype=torch.float64))
     normal = torch.linspace(-4, 4, 9, dtype=torch.float64, requires_grad=True)
     value, log_density = bell.transform(normal)
     (slope,) = torch.autograd.grad(value.sum(), normal)
@@ -110,7 +110,7 @@ def test_50000_purchases_that_fit_no_law_match_laplaces_approximation(law, choic
 
     def depth(logs):
         log_k, log_rate = torch.as_tensor(logs)
-        gap = OpenGap(population.renewal, log_k.exp().view(1, 1), log_rate.view(1, 1, 1), histories.silence)
+        gap = CensoredITT(population.renewal, log_k.exp().view(1, 1), log_rate.view(1, 1, 1), histories.silence)
         return -population.log_joint(theta, histories, gap)[0].sum()
 
     start, options = [0, -np.log(gaps.mean())], {"xatol": 1e-7, "fatol": 1e-5}

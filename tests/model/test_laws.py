@@ -11,8 +11,8 @@ from scipy import integrate, optimize, special, stats
 
 import wtyd
 from wtyd.model import Gamma, Renewal, Weibull
-from wtyd.model.incomplete_gamma import log_upper_gamma
-from wtyd.model.renewal_function import expected_renewals
+from wtyd.model.renewal.function import expected_renewals
+from wtyd.numerics.incomplete_gamma import log_upper_gamma
 
 SCIPY = {
     "weibull": lambda k: stats.weibull_min(k, scale=1 / special.gamma(1 + 1 / k)),

@@ -9,7 +9,7 @@ from examples import ORDINARY, network_of, theta_of
 from scipy import integrate, special, stats
 
 from wtyd.model import TimedLifetime, Weibull
-from wtyd.model.open_gap import OpenGap
+from wtyd.model.renewal.censored import CensoredITT
 
 SLOPES = {f"slope_tau_{i}": 1.4 for i in range(4)}
 TIMED = {
@@ -58,7 +58,7 @@ def test_integrating_the_lifetime_out_matches_quadrature_over_the_moment_of_leav
     lifetime, theta = lifetime_of(name, 5, **parameters)
     gap = stats.weibull_min(k, scale=40 / special.gamma(1 + 1 / k))
     nodes = (torch.tensor(k).double(), torch.full((5,), -math.log(40)).double())
-    alive, gone = lifetime.log_quiet(theta, ORDINARY, OpenGap(Weibull(), *nodes, ORDINARY.silence, nodes=12))
+    alive, gone = lifetime.log_quiet(theta, ORDINARY, CensoredITT(Weibull(), *nodes, ORDINARY.silence, nodes=12))
     for i, (last, now) in enumerate(zip(ORDINARY.recency.tolist(), ORDINARY.total_time.tolist(), strict=True)):
         left = integrate.quad(lambda at, t=last: life.pdf(at) * gap.sf(at - t), last, now, points=[min(last + 40, now)])
         assert gone[i].exp() == pytest.approx(left[0], rel=2e-3)
@@ -72,7 +72,7 @@ def test_the_joint_density_has_right_gradients(name):
 
     def joint(coordinates, log_rate):
         theta = population.theta(coordinates.expand(5, -1))
-        gap = OpenGap(population.renewal, theta["k"][None], log_rate, ORDINARY.silence, dtype=torch.float64)
+        gap = CensoredITT(population.renewal, theta["k"][None], log_rate, ORDINARY.silence, dtype=torch.float64)
         return population.log_joint(theta, ORDINARY, gap)
 
     assert torch.autograd.gradcheck(joint, (population.intercept.detach().requires_grad_(), log_rate))

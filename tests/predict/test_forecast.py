@@ -10,10 +10,11 @@ from scipy import special
 
 from wtyd.data.histories import Histories
 from wtyd.model import ParetoLifetime, Weibull
-from wtyd.predict.forecast import Question, forecast
+from wtyd.predict.forecast import forecast
 from wtyd.predict.newcomers import expected_frequency, lifetime_purchases
-from wtyd.predict.outlook import Outlook
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
+from wtyd.predict.state import ForecastState
 
 SHAPE, SCALE, AGE = 0.8, 60.0, 140.0
 
@@ -23,7 +24,7 @@ def known_customer(k, rate, silence):
     one = torch.ones(1, dtype=torch.float64)
     belief = (k * one[None], math.log(rate) * one[None, None], one[None, None], one)
     theta = {"s_tau": SHAPE * one, "r_tau": SCALE * one}
-    return Outlook(Weibull(), ParetoLifetime(), theta, *belief, silence * one, AGE * one, one.long())
+    return ForecastState(Weibull(), ParetoLifetime(), theta, *belief, silence * one, AGE * one, one.long())
 
 
 def simulated_waits(k, rate, silence, paths=100_000, steps=40):
@@ -39,8 +40,8 @@ def simulated_waits(k, rate, silence, paths=100_000, steps=40):
     ("k", "rate", "silence"), [(0.6, 0.01, 90), (1.0, 0.02, 5), (2.5, 0.03, 40), (2.5, 0.002, 10), (80, 1 / 30, 12)]
 )
 def test_every_answer_for_a_known_customer_matches_simulation(k, rate, silence):
-    question = Question(365.0, discount=0.2, period_ends=(100.0, 365.0))
-    found = {name: values[0] for name, values in forecast(known_customer(k, rate, silence), question).items()}
+    options = ForecastOptions(365.0, discount=0.2, period_ends=(100.0, 365.0))
+    found = {name: values[0] for name, values in forecast(known_customer(k, rate, silence), options).items()}
     waits, leaves = simulated_waits(k, rate, silence)
     count = (waits <= 365).sum(1)
     assert found["expected_purchases"] == pytest.approx(count.mean(), rel=0.015)
@@ -57,9 +58,9 @@ def test_every_answer_for_a_known_customer_matches_simulation(k, rate, silence):
 
 
 def test_a_clumpy_customer_after_a_long_silence_breaks_the_papers_bound():
-    outlook = known_customer(0.5, 1.0, 100.0)
-    outlook.theta["s_tau"] *= 1e-9
-    found = forecast(outlook, Question(100.0, renewal_theory=True))
+    state = known_customer(0.5, 1.0, 100.0)
+    state.theta["s_tau"] *= 1e-9
+    found = forecast(state, ForecastOptions(100.0, renewal_theory=True))
     assert found["expected_purchases"].item() == pytest.approx(87.9, rel=0.005)
     assert found["renewal_theory_purchases"].item() == pytest.approx(100)
     assert found["renewal_theory_bound"].item() == pytest.approx(6)
@@ -70,7 +71,7 @@ def test_forecasts_and_intervals_are_calibrated_on_a_simulated_base(parts):
     network, total = network_of(*parts), np.random.default_rng(0).uniform(0, 300, 4000)
     _, whole = customers_of(network.population, total + 200)
     past = whole.until(torch.from_numpy(total))
-    scores, actual = score(network, past, Question(200.0)), whole.frequency - past.frequency
+    scores, actual = score(network, past, ForecastOptions(200.0)), whole.frequency - past.frequency
     error = actual - scores["expected_purchases"]
     assert error.sum().abs() < 3 * scores["variance"].sum().sqrt()
     assert error.square().mean() == pytest.approx(scores["variance"].mean().item(), rel=0.12)
@@ -81,7 +82,9 @@ def test_forecasts_and_intervals_are_calibrated_on_a_simulated_base(parts):
 
 def test_forecasts_grow_with_the_horizon():
     network = network_of()
-    counts = torch.stack([score(network, ORDINARY, Question(h))["expected_purchases"] for h in (1, 30, 365, 36500)])
+    counts = torch.stack(
+        [score(network, ORDINARY, ForecastOptions(h))["expected_purchases"] for h in (1, 30, 365, 36500)]
+    )
     assert (counts.diff(dim=0) > 0).all()
 
 

@@ -59,8 +59,8 @@ def test_a_newer_format_is_refused(saved):
     ("target", "message"),
     [
         ("collections.Counter", "--trust"),
-        ("wtyd.model.laws.torch.nn.Module", "--trust"),
-        ("wtyd.model.laws", "subclass"),
+        ("wtyd.model.renewal.laws.torch.nn.Module", "--trust"),
+        ("wtyd.model.renewal.laws", "subclass"),
     ],
 )
 def test_loading_builds_nothing_but_wtyds_own_parts(saved, target, message):

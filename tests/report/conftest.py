@@ -49,20 +49,20 @@ def quick_fit():
 
 
 @pytest.fixture(scope="session")
-def investigate():
-    def findings(model, orders, cutoff=None, horizon=None, **data):
+def summarize():
+    def evaluation(model, orders, cutoff=None, horizon=None, **data):
         with warnings.catch_warnings(action="ignore", category=wtyd.WtydWarning):
-            return model._investigate(orders, cutoff, None, horizon, data)
+            return model._summarize(orders, cutoff, None, horizon, data)
 
-    return findings
+    return evaluation
 
 
 @pytest.fixture(scope="session")
 def render(tmp_path_factory):
-    def page(findings):
+    def page(evaluation):
         path = tmp_path_factory.mktemp("report") / "report.html"
         with warnings.catch_warnings(action="error"):
-            shared = write_report(findings, path)
+            shared = write_report(evaluation, path)
         read = Page(path)
         read.shared, read.path = shared, path
         return read
@@ -82,5 +82,5 @@ def shop_model(shop, quick_fit):
 
 
 @pytest.fixture(scope="session")
-def shop_findings(shop, shop_model, investigate):
-    return investigate(shop_model, shop, "2020-06-30")
+def shop_findings(shop, shop_model, summarize):
+    return summarize(shop_model, shop, "2020-06-30")

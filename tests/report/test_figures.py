@@ -12,7 +12,7 @@ from PIL import Image
 from scipy.special import gamma
 
 import wtyd
-from wtyd.predict import assessment
+from wtyd.evaluation import assessment
 from wtyd.report import Figures
 from wtyd.report.chart import drawable
 
@@ -97,19 +97,19 @@ def test_tracking_by_period_counts_whole_weeks(figures, purchases):
     assert figures["tracking_by_period"].axes[0].get_ylabel() == "Repeat purchases a week"
 
 
-def test_a_sample_is_scaled_to_everyone(figures, shop, shop_model, investigate, monkeypatch):
+def test_a_sample_is_scaled_to_everyone(figures, shop, shop_model, summarize, monkeypatch):
     monkeypatch.setattr(assessment, "SAMPLE", 300)
-    findings = investigate(shop_model, shop, CUTOFF)
-    sampled = Figures(findings)
-    assert len(findings.base.sample) < findings.summary["customers"] / 2
+    evaluation = summarize(shop_model, shop, CUTOFF)
+    sampled = Figures(evaluation)
+    assert len(evaluation.base.sample) < evaluation.summary["customers"] / 2
     for label, tolerance in (("Actual", 0), ("Forecast", 0.01), ("Fitted", 0.05)):
         whole = line(figures["tracking"], label)[1]
         assert line(sampled["tracking"], label)[1][-20:] == pytest.approx(whole[-20:], rel=tolerance)
 
 
 @pytest.mark.parametrize("horizon", [None, "30d"])
-def test_calibration_is_at_the_holdouts_length(horizon, shop, shop_model, shop_findings, purchases, investigate):
-    figures = Figures(investigate(shop_model, shop, CUTOFF, horizon) if horizon else shop_findings)
+def test_calibration_is_at_the_holdouts_length(horizon, shop, shop_model, shop_findings, purchases, summarize):
+    figures = Figures(summarize(shop_model, shop, CUTOFF, horizon) if horizon else shop_findings)
     scores = shop_findings.base.scores
     came = scores["customer_id"].map(purchases.groupby("customer_id")["held_out"].sum())
     actual, forecast = heights(figures["calibration_frequency"])
@@ -123,11 +123,11 @@ def test_calibration_is_at_the_holdouts_length(horizon, shop, shop_model, shop_f
     assert (chance[0], share[0]) == pytest.approx((scores["p_active"][unlikely].mean(), (came[unlikely] > 0).mean()))
 
 
-def test_a_backtest_is_drawn_from_its_own_model(shop, shop_model, investigate):
-    findings = investigate(shop_model, shop.head(600))
-    dates, forecast = line(Figures(findings)["tracking"], "Forecast")
-    assert dates[0] == shop.head(600)["date"].max() - pd.Timedelta(days=findings.summary["backtest"]["days"])
-    assert forecast[-1] - forecast[0] == pytest.approx(findings.summary["backtest"]["predicted"])
+def test_a_backtest_is_drawn_from_its_own_model(shop, shop_model, summarize):
+    evaluation = summarize(shop_model, shop.head(600))
+    dates, forecast = line(Figures(evaluation)["tracking"], "Forecast")
+    assert dates[0] == shop.head(600)["date"].max() - pd.Timedelta(days=evaluation.summary["backtest"]["days"])
+    assert forecast[-1] - forecast[0] == pytest.approx(evaluation.summary["backtest"]["predicted"])
 
 
 def test_variation_and_its_theory(figures, purchases):

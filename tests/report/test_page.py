@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import wtyd
-from wtyd.predict.headlines import headlines
+from wtyd.evaluation.headlines import headlines
 from wtyd.report import Figures, write_report
 
 CUTOFF = "2020-06-30"
@@ -88,28 +88,28 @@ def test_the_best_customers_and_the_parameters(page, shop, shop_findings):
     assert shown == pytest.approx(shop_findings.summary["parameters"], rel=0.006)
 
 
-def test_warnings_come_first_and_samples_and_loose_parameters_are_marked(shop, shop_model, investigate, render):
+def test_warnings_come_first_and_samples_and_loose_parameters_are_marked(shop, shop_model, summarize, render):
     orders = shop.head(40).astype({"customer_id": "Int64"})
     orders.loc[:2, "customer_id"] = None
-    findings = investigate(shop_model, orders)
-    summary = copy.deepcopy(findings.summary)
+    evaluation = summarize(shop_model, orders)
+    summary = copy.deepcopy(evaluation.summary)
     summary["parameter_intervals"]["s_k"]["identified"] = False
     summary["customers"] = 5_000_000
-    page = render(replace(findings, summary=summary))
+    page = render(replace(evaluation, summary=summary))
     assert "Warning. Left out 3 rows with no customer." in page.text.partition("customers still active")[0]
-    assert f"an even sample of {len(findings.base.sample)} customers" in page.text
+    assert f"an even sample of {len(evaluation.base.sample)} customers" in page.text
     assert "Read 40 rows: customer from 'customer_id'" in page.text
     assert next(row[3] for row in page.tables["parameters"] if row[0] == "s_k") == "no"
 
 
-def test_users_text_stays_text(small, quick_fit, investigate, render):
+def test_users_text_stays_text(small, quick_fit, summarize, render):
     name, prefix = "<i>$\\x$</i>", "<script>$\\y$店"
     orders = small.assign(
         **{name: np.where(small["customer_id"] % 2, "<u>a&amp;", "b")},
         customer_id=prefix + small["customer_id"].astype(str),
     )
     model = quick_fit(orders, "renewal=lognormal", "newton.steps=5", "cold_start.fraction=0.2", covariates=[name])
-    page = render(investigate(model, orders, CUTOFF))
+    page = render(summarize(model, orders, CUTOFF))
     assert not {"script", "i", "u"} & {tag for tag, _ in page.tags}
     assert page.tables["best"][1][0].startswith(prefix)
     assert name in page.tables["effects"][1][0]
@@ -126,51 +126,51 @@ def test_users_text_stays_text(small, quick_fit, investigate, render):
         (("objective=elbo", "posterior=variational"), REGULARITY - {"regularity"}),
     ],
 )
-def test_other_models(words, missing, page, small, quick_fit, investigate, render):
+def test_other_models(words, missing, page, small, quick_fit, summarize, render):
     orders = small.drop(columns="amount")
-    other = render(investigate(quick_fit(orders, *words, "newton.steps=3", cutoff=CUTOFF), orders, CUTOFF))
+    other = render(summarize(quick_fit(orders, *words, "newton.steps=3", cutoff=CUTOFF), orders, CUTOFF))
     assert set(page.figures) - set(other.figures) == missing
     assert "revenue" not in other.text.lower()
     assert_whole(other)
 
 
-def test_thirty_customers_with_no_check(shop, quick_fit, investigate, render):
+def test_thirty_customers_with_no_check(shop, quick_fit, summarize, render):
     orders = shop[shop["customer_id"].isin(shop["customer_id"].unique()[:30])]
-    page = render(investigate(quick_fit(orders, "newton.enabled=false"), orders))
+    page = render(summarize(quick_fit(orders, "newton.enabled=false"), orders))
     assert "This forecast is unchecked" in page.text
     assert not {"calibration_frequency", "calibration_p_active", "p_alive_plane"} & set(page.figures)
     assert_whole(page)
 
 
-def test_a_single_purchase_gives_the_same_file_twice_and_silently(shop, shop_model, investigate, render, capfd):
-    findings = investigate(shop_model, shop.head(1))
-    page = render(findings)
-    assert render(findings).path.read_bytes() == page.path.read_bytes()
+def test_a_single_purchase_gives_the_same_file_twice_and_silently(shop, shop_model, summarize, render, capfd):
+    evaluation = summarize(shop_model, shop.head(1))
+    page = render(evaluation)
+    assert render(evaluation).path.read_bytes() == page.path.read_bytes()
     assert capfd.readouterr() == ("", "")
     assert page.figures == ["forecast", "p_alive", "timelines", "training"]
     assert_whole(page)
 
 
-def test_a_backtest_and_a_long_horizon(small, shop_model, investigate, render):
-    page = render(investigate(shop_model, small.head(300), horizon="5y"))
+def test_a_backtest_and_a_long_horizon(small, shop_model, summarize, render):
+    page = render(summarize(shop_model, small.head(300), horizon="5y"))
     assert "This section shows that backtest" in page.text
     assert [row[1] for row in page.tables["periods"]] == ["Days", *["365"] * 5, "1,826"]
 
 
-def test_plain_numbers_stay_plain(small, shop_model, investigate, render):
+def test_plain_numbers_stay_plain(small, shop_model, summarize, render):
     weeks = small.assign(date=(small["date"] - pd.Timestamp("2019-01-01")).dt.days / 7)
-    page = render(investigate(shop_model, weeks, 70.5, time_unit="1w"))
+    page = render(summarize(shop_model, weeks, 70.5, time_unit="1w"))
     assert page.tables["periods"][1][0] == "74.8482"
     assert page.shared["tracking"].axes[0].get_xlim() == pytest.approx((weeks["date"].min(), weeks["date"].max()))
     assert "1970" not in page.text
 
 
-def test_timestamps(small, shop_model, investigate):
+def test_timestamps(small, shop_model, summarize):
     seconds = np.random.default_rng(0).integers(0, 86400, len(small))
     orders = small.assign(date=small["date"] + pd.to_timedelta(seconds, "s"))
-    findings = investigate(shop_model, orders, f"{CUTOFF} 12:00", period="none")
-    dates, actual = Figures(findings)["tracking"].axes[0].lines[0].get_data()
-    assert actual[-1] - actual[dates == pd.Timestamp(f"{CUTOFF} 12:00")] == findings.summary["holdout"]["actual"]
+    evaluation = summarize(shop_model, orders, f"{CUTOFF} 12:00", period="none")
+    dates, actual = Figures(evaluation)["tracking"].axes[0].lines[0].get_data()
+    assert actual[-1] - actual[dates == pd.Timestamp(f"{CUTOFF} 12:00")] == evaluation.summary["holdout"]["actual"]
 
 
 def test_a_folder_is_refused(shop_findings, tmp_path):

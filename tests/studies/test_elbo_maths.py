@@ -9,9 +9,9 @@ from scipy import integrate, special, stats
 
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
-from wtyd.inference.elbo import Elbo
-from wtyd.inference.weibull_factor import WeibullFactor
-from wtyd.predict.forecast import Question
+from wtyd.inference.objectives.elbo import Elbo
+from wtyd.inference.objectives.weibull_factor import WeibullFactor
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.studies.methods import configure
 from wtyd.training.estimation import start_network
@@ -126,7 +126,7 @@ def test_gradients(network, rao_blackwell):
 
 def test_p_alive_and_the_renewal_theory_forecast_are_the_papers(network, laws):
     horizon = 2.0
-    scores = score(network, HISTORIES, Question(horizon, variational=True, renewal_theory=True))
+    scores = score(network, HISTORIES, ForecastOptions(horizon, variational=True, renewal_theory=True))
     for row, (_, rate, remaining) in enumerate(laws):
         silence = NOW[row] - sum(GAPS[row])
         alive, time_alive = remaining.sf(silence), integrate.quad(remaining.sf, silence, silence + horizon)[0]

@@ -17,11 +17,11 @@ def test_poisson_means_match_integration_over_the_lifetime(s_tau):
     means = exact_means(network.population, histories, network.posteriors(histories))
 
     def mean(value, own):
-        def weighted(tau, value):  # with the rate integrated out
+        def posterior(tau, value):  # with the rate integrated out
             return value(tau) * stats.lomax.pdf(tau, s_tau, scale=2.5) * (0.5 + min(tau, now)) ** -(4 + len(own))
 
         spans = [(sum(own), now), (now, now + LONGEST), (now + LONGEST, np.inf)]
-        total, mass = (sum(integrate.quad(weighted, *s, args=(f,))[0] for s in spans) for f in (value, np.ones_like))
+        total, mass = (sum(integrate.quad(posterior, *s, args=(f,))[0] for s in spans) for f in (value, np.ones_like))
         return total / mass
 
     for row, own in enumerate(gaps):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from wtyd.errors import WtydError
-from wtyd.inference.team import one_thread
+from wtyd.inference.parallel import one_thread
 from wtyd.studies import STUDIES, run_study
 from wtyd.studies.cells import Cells
 from wtyd.studies.methods import configure

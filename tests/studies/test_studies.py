@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from wtyd.inference.team import one_thread
+from wtyd.inference.parallel import one_thread
 from wtyd.studies import run_study
 
 

@@ -9,12 +9,9 @@ from examples import QUICK, UNFINISHED, customers_of, network_of
 from lightning.pytorch import Callback
 
 import wtyd
-from wtyd.inference import likelihood, rounding
-from wtyd.inference.compilation import compile_encoder
-from wtyd.inference.newton import climb
-from wtyd.inference.team import Team
 from wtyd.predict.uncertainty import parameter_intervals
 from wtyd.training import preflight
+from wtyd.training.compilation import compile_encoder
 from wtyd.training.config import compose
 from wtyd.training.early_stopping import split
 from wtyd.training.estimation import fit_histories
@@ -113,22 +110,3 @@ def test_bootstrap_errors_agree_with_the_information(histories):
     assert found[0]["scale_tau"]["log_standard_error"] == pytest.approx(
         found[1]["scale_tau"]["log_standard_error"], 0.35
     )
-
-
-def test_the_bias_from_rounding_dates_is_undone(monkeypatch):
-    monkeypatch.setattr(rounding, "SMALL_SAMPLE", 0)
-    monkeypatch.setattr(rounding, "SLIGHT", 0.01)
-    network = network_of(r_lambda=120.0)
-    _, exact = customers_of(network.population, np.full(12_000, 400.0))
-    phase = torch.from_numpy(np.random.default_rng(1).random(len(exact)))
-
-    def shape_of_k(histories, correct=False):
-        fit = likelihood.Likelihood(copy.deepcopy(network), histories, Team())
-        assert not correct or rounding.correct_rounding(fit, climb(fit, 20)[0], period=1.0, seed=5)
-        if not correct:
-            climb(fit, 20)
-        return fit.network.population.values()["s_k"]
-
-    rounded, unbiased = rounding._rounded(exact, phase, 1.0), shape_of_k(exact)
-    assert shape_of_k(rounded) > 1.08 * unbiased
-    assert shape_of_k(rounded, correct=True) == pytest.approx(unbiased, rel=0.05)

@@ -82,6 +82,6 @@ class HistoryDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
-        team = (self.trainer.global_rank, self.trainer.world_size)
-        batches = Batches(self.source, self.batch_size, self.seed, self.start, *team)
+        world = (self.trainer.global_rank, self.trainer.world_size)
+        batches = Batches(self.source, self.batch_size, self.seed, self.start, *world)
         return DataLoader(batches, batch_size=None, num_workers=self.workers)

@@ -1,8 +1,8 @@
 """Encoders, objectives and posteriors. These names are public: configs and saved models refer to them."""
 
-from wtyd.inference.collapsed import Collapsed
-from wtyd.inference.elbo import Elbo
-from wtyd.inference.encoders import Encoder, MlpEncoder
-from wtyd.inference.sequence_encoders import GruEncoder, TransformerEncoder
+from wtyd.inference.encoders.base import Encoder, MlpEncoder
+from wtyd.inference.encoders.sequence import GruEncoder, TransformerEncoder
+from wtyd.inference.objectives.collapsed import Collapsed
+from wtyd.inference.objectives.elbo import Elbo
 
 __all__ = ["Collapsed", "Elbo", "Encoder", "GruEncoder", "MlpEncoder", "TransformerEncoder"]

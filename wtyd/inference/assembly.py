@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import torch
 
 from wtyd.errors import WtydError
-from wtyd.inference.encoders import Encoder
-from wtyd.inference.network import Network
-from wtyd.inference.objective import Objective
-from wtyd.model.lifetime import Lifetime
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.encoders.base import Encoder
+from wtyd.inference.objectives.base import Objective
+from wtyd.model.hypernetworks import Hypernetwork
+from wtyd.model.lifetime.base import Lifetime
 from wtyd.model.population import Population
-from wtyd.model.prior import Prior
-from wtyd.model.renewal import Renewal
+from wtyd.model.renewal.base import Renewal
 
 Config = Mapping[str, Any]
 PARTS = ("renewal", "lifetime", "prior", "encoder", "objective")
@@ -23,13 +23,13 @@ _OWN_PACKAGES = ("wtyd.model", "wtyd.inference")
 Part = TypeVar("Part")
 
 
-def build_network(config: Config, covariates: int = 0, *, trust: bool = True) -> Network:
+def build_network(config: Config, covariates: int = 0, *, trust: bool = True) -> AmortizedModel:
     """Without `trust`, only WTYD's own classes are imported. Starting weights follow `config["seed"]`."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config["seed"])
         renewal, lifetime = (_part(config, "renewal", Renewal, trust)(), _part(config, "lifetime", Lifetime, trust)())
-        population = Population(renewal, lifetime, _part(config, "prior", Prior, trust), covariates)
-        return Network(
+        population = Population(renewal, lifetime, _part(config, "prior", Hypernetwork, trust), covariates)
+        return AmortizedModel(
             population, _part(config, "encoder", Encoder, trust), _part(config, "objective", Objective, trust)()
         )
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
-from wtyd.inference.likelihood import Likelihood, Point
+from wtyd.inference.mle.likelihood import Likelihood, Point
 from wtyd.model.simulation import draw_histories, draw_latents
 
 SMALL_SAMPLE = 30_000  # customers
@@ -26,7 +26,7 @@ def correct_rounding(likelihood: Likelihood, top: Point, period: float, seed: in
     Returns whether it did. A shift that costs the likelihood more than a slight amount is not made: gaps
     are then about as short as the period, and the merged purchases themselves are what is to be forecast.
     """
-    network, team, free = likelihood.network, likelihood.team, likelihood.free
+    network, world, free = likelihood.network, likelihood.world, likelihood.free
     if likelihood.customers <= SMALL_SAMPLE or network.population.renewal.regularity.integer:
         return False
     population, rng = copy.deepcopy(network.population).cpu(), np.random.default_rng(seed)
@@ -40,7 +40,7 @@ def correct_rounding(likelihood: Likelihood, top: Point, period: float, seed: in
     phase = torch.from_numpy(rng.uniform(0, period, len(like)))  # of the first purchase, within its period
     exact = draw_histories(population.renewal, latents, like.total_time + period - phase, rng, like.covariates)
     rounded = replace(_rounded(exact, phase, period), total_time=like.total_time)
-    with_rounding, without = (Likelihood(network, each, team).at(top.values).gradient for each in (rounded, exact))
+    with_rounding, without = (Likelihood(network, each, world).at(top.values).gradient for each in (rounded, exact))
 
     pull = (with_rounding - without) * likelihood.customers / len(like)
     shift = np.linalg.lstsq(top.spread, pull, rcond=1e-9)[0]

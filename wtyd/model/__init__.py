@@ -1,17 +1,17 @@
 """The generative story. These names are public: configs and saved models refer to them."""
 
-from wtyd.model.laws import Exponential, Gamma, LogNormal, Weibull
-from wtyd.model.lifetime import CountedLifetime, TimedLifetime
-from wtyd.model.lifetimes import (
+from wtyd.model.hypernetworks import GlobalPrior, LogLinearPrior, MlpPrior
+from wtyd.model.lifetime.base import CountedLifetime, TimedLifetime
+from wtyd.model.lifetime.laws import (
     BetaGeometricLifetime,
     ExponentialLifetime,
-    NeuralLifetime,
     ParetoLifetime,
     WeibullLifetime,
 )
+from wtyd.model.lifetime.neural import NeuralLifetime
 from wtyd.model.parameters import Parameter
-from wtyd.model.prior import GlobalPrior, LogLinearPrior, MlpPrior
-from wtyd.model.renewal import Renewal
+from wtyd.model.renewal.base import Renewal
+from wtyd.model.renewal.laws import Exponential, Gamma, LogNormal, Weibull
 
 __all__ = [
     "BetaGeometricLifetime",

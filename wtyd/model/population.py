@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
-from wtyd.model.latents import RATE, log_gamma_density
-from wtyd.model.lifetime import Lifetime
-from wtyd.model.open_gap import OpenGap
+from wtyd.model.heterogeneity import RATE, log_gamma_density
+from wtyd.model.hypernetworks import GlobalPrior, Hypernetwork
+from wtyd.model.lifetime.base import Lifetime
 from wtyd.model.parameters import Theta
-from wtyd.model.prior import GlobalPrior, Prior
-from wtyd.model.renewal import Renewal
+from wtyd.model.renewal.base import Renewal
+from wtyd.model.renewal.censored import CensoredITT
 
 
 class Population(nn.Module):
@@ -24,10 +24,16 @@ class Population(nn.Module):
     link: Tensor
 
     def __init__(
-        self, renewal: Renewal, lifetime: Lifetime, prior: Callable[..., Prior] = GlobalPrior, covariates: int = 0
+        self,
+        renewal: Renewal,
+        lifetime: Lifetime,
+        prior: Callable[..., Hypernetwork] = GlobalPrior,
+        covariates: int = 0,
     ) -> None:
         super().__init__()
         self.renewal, self.lifetime = renewal, lifetime
+        # Parts are not modules themselves: `parameters` names their declared ones.
+        self.renewal_weights, self.lifetime_weights = renewal.weights, lifetime.weights
         blocks = {"lifetime": lifetime.parameters, "rate": RATE, "regularity": renewal.regularity.parameters}
         self.declared = [parameter for block in blocks.values() for parameter in block]
         self.names = [parameter.name for parameter in self.declared]
@@ -78,7 +84,7 @@ class Population(nn.Module):
     def theta(self, coordinates: Tensor) -> Theta:
         return dict(zip(self.names, (self.link.T @ coordinates.T).exp(), strict=True))
 
-    def log_joint(self, theta: Theta, histories: Histories, gap: OpenGap) -> tuple[Tensor, Tensor]:
+    def log_joint(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
         """The log density [J, K, B] of a history with its log k and log rate: (in all, and still alive).
 
         The lifetime is integrated out. `gap` holds the nodes: k [K, B] and log rate [J, K, B].

@@ -9,7 +9,7 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
-from wtyd.model.renewal import Renewal
+from wtyd.model.renewal.base import Renewal
 
 
 @dataclass(frozen=True)

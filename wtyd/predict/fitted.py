@@ -14,8 +14,8 @@ from torch import Tensor
 from wtyd.atomic import atomic_path
 from wtyd.data.covariates import Coding
 from wtyd.errors import WtydError
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import build_network
-from wtyd.inference.network import Network
 from wtyd.model.spend import Spend
 
 FORMAT_VERSION = 1
@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 
 @dataclass
 class Fitted:
-    network: Network
+    network: AmortizedModel
     config: dict[str, Any]
     coding: Coding = field(default_factory=Coding)
     spend: Spend | None = None

@@ -1,20 +1,18 @@
 """What customers will buy within a horizon."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import torch
 
-from wtyd.durations import YEAR, to_days
+from wtyd.durations import YEAR
 from wtyd.errors import WtydError
-from wtyd.inference.team import Columns, fill_rows
-from wtyd.model import fast_math
-from wtyd.model.lifetime import TimedLifetime
-from wtyd.model.renewal_function import expected_renewals
-from wtyd.predict.outlook import Outlook
+from wtyd.inference.parallel import Columns, fill_rows
+from wtyd.model.lifetime.base import TimedLifetime
+from wtyd.model.renewal.function import expected_renewals
+from wtyd.numerics import fast_math
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.paths import median_wait, simulate
+from wtyd.predict.state import ForecastState
 
 # Most of a mature base has all but surely left, and a rough forecast of next to nothing does for them.
 FAINT, UNLIKELY = 0.005, 0.04  # P(alive)
@@ -23,68 +21,44 @@ FAINT_PATHS, PATHS, ERRATIC_PATHS = 4, 64, 256
 DRAWS_AT_ONCE = 2**17
 
 
-@dataclass(frozen=True)
-class Question:
-    horizon: float  # days
-    discount: float = 0.1  # a year
-    interval: float = 0.9
-    variational: bool = False  # answer from the Weibull factors of an `elbo` model
-    renewal_theory: bool = False
-    period_ends: tuple[float, ...] = ()  # days from now; asks for the forecast split into these periods
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.discount, int | float) or not 0 <= self.discount <= 1:
-            raise WtydError(f"discount={self.discount} must be a yearly rate from 0 to 1, such as 0.1 for 10%.")
-        if not isinstance(self.interval, int | float) or not 0.5 <= self.interval <= 0.98:
-            raise WtydError(f"interval={self.interval} must be a probability from 0.5 to 0.98, such as 0.9.")
-
-    @classmethod
-    def of(cls, config: Mapping[str, Any], holdout: float = 0) -> "Question":
-        """With no `horizon` in the config: the length of the `holdout` in days, or else a year."""
-        if config["posterior"] not in ("exact", "variational"):
-            raise WtydError(f"posterior={config['posterior']} is not offered. Use exact or variational.")
-        horizon = (holdout or YEAR) if config["horizon"] is None else to_days(config["horizon"], "horizon")
-        return cls(horizon, config["discount"], config["interval"], config["posterior"] == "variational")
-
-
-def forecast(outlook: Outlook, question: Question) -> Columns:
+def forecast(state: ForecastState, options: ForecastOptions) -> Columns:
     """Columns [B], and `by_period` [B, periods] if asked for."""
-    erratic = (outlook.weight.sum(0) * outlook.k).sum(0) < ERRATIC
-    needed = torch.where(erratic, ERRATIC_PATHS, PATHS) // torch.where(outlook.p_alive < UNLIKELY, 4, 1)
-    needed[outlook.p_alive < FAINT] = FAINT_PATHS
+    erratic = (state.weight.sum(0) * state.k).sum(0) < ERRATIC
+    needed = torch.where(erratic, ERRATIC_PATHS, PATHS) // torch.where(state.p_alive < UNLIKELY, 4, 1)
+    needed[state.p_alive < FAINT] = FAINT_PATHS
     columns: Columns = {}
     for paths in needed.unique().tolist():
-        width = paths if paths == FAINT_PATHS else max(paths, outlook.weight[..., 0].numel())
+        width = paths if paths == FAINT_PATHS else max(paths, state.weight[..., 0].numel())
         for rows in (needed == paths).nonzero()[:, 0].split(DRAWS_AT_ONCE // width):
-            part = outlook[rows]
+            part = state[rows]
             draws = part.resampled(paths)
-            results = _forecast(draws if paths == FAINT_PATHS else part, draws, question)
+            results = _forecast(draws if paths == FAINT_PATHS else part, draws, options)
             fill_rows(columns, rows, {name: values.double() for name, values in results.items()}, len(needed))
-    if outlook.renewal.memoryless:
-        columns |= _poisson(outlook, question.horizon, columns)
-    return columns | (_renewal_theory(outlook, question.horizon) if question.renewal_theory else {})
+    if state.renewal.memoryless:
+        columns |= _poisson(state, options.horizon, columns)
+    return columns | (_renewal_theory(state, options.horizon) if options.renewal_theory else {})
 
 
-def _forecast(outlook: Outlook, draws: Outlook, question: Question) -> Columns:
+def _forecast(state: ForecastState, draws: ForecastState, options: ForecastOptions) -> Columns:
     """Quadrature gives the first purchase, and the count that would follow it if no one left.
 
     Paths supply the rest: the share of those later purchases that the customer lasts for, which varies
     little from path to path, and the shape of the count's distribution.
     """
-    horizon, decay = question.horizon, math.log1p(question.discount) / YEAR
-    chance, wait, weight = outlook.gap.ending_within(horizon)
-    first = weight * outlook.survival(wait)
-    rate = outlook.log_rate.clamp(max=60).exp().float()
-    following = weight * expected_renewals(outlook.renewal, rate * (horizon - wait), outlook.k.float())
+    horizon, decay = options.horizon, math.log1p(options.discount) / YEAR
+    chance, wait, weight = state.gap.ending_within(horizon)
+    first = weight * state.survival(wait)
+    rate = state.log_rate.clamp(max=60).exp().float()
+    following = weight * expected_renewals(state.renewal, rate * (horizon - wait), state.k.float())
     p_active, first_value, following = (
-        outlook.mean(chance * values.sum(0)) for values in (first, first * fast_math.exp(wait, -decay), following)
+        state.mean(chance * values.sum(0)) for values in (first, first * fast_math.exp(wait, -decay), following)
     )
 
-    tally = _Tally(draws, question, decay)
+    tally = _Tally(draws, options, decay)
     expected = p_active + following * tally.lasting / tally.due
     scale = expected / (draws.p_alive * tally.mean).clamp(min=1e-300)
     columns = {
-        "p_active": p_active.clamp(max=outlook.p_alive),
+        "p_active": p_active.clamp(max=state.p_alive),
         "expected_purchases": expected,
         "discounted_purchases": first_value + following * tally.value / tally.due,
         "purchases_low": tally.low,
@@ -93,7 +67,7 @@ def _forecast(outlook: Outlook, draws: Outlook, question: Question) -> Columns:
         "p_alive_at_horizon": tally.alive_at_horizon,
         "median_wait": median_wait(draws),
     }
-    if question.period_ends:
+    if options.period_ends:
         shape = tally.by_period + 1e-30
         columns["by_period"] = (expected * shape / shape.sum(0)).T
     return columns
@@ -102,20 +76,20 @@ def _forecast(outlook: Outlook, draws: Outlook, question: Question) -> Columns:
 class _Tally:
     """Averages over the paths, each [B], given that the customer is alive now."""
 
-    def __init__(self, draws: Outlook, question: Question, decay: float) -> None:
+    def __init__(self, draws: ForecastState, options: ForecastOptions, decay: float) -> None:
         paths, p_alive = len(draws.k), draws.p_alive
-        horizon = torch.full_like(draws.silence, question.horizon).float()
+        horizon = torch.full_like(draws.silence, options.horizon).float()
         self.mean, self.square, self.low, self.high = p_alive.new_zeros(4, len(p_alive))
         # A trace of a purchase at the horizon keeps the shares defined where no path has a second one.
         self.due = torch.full_like(p_alive, 1e-12)
         self.lasting = self.due * draws.survival(horizon, 1)
-        self.value = self.lasting * math.exp(-decay * question.horizon)
-        ends = horizon.new_tensor(question.period_ends)
+        self.value = self.lasting * math.exp(-decay * options.horizon)
+        ends = horizon.new_tensor(options.period_ends)
         self.by_period = horizon.new_zeros(len(ends), len(p_alive))
         count, chance = torch.zeros_like(draws.k), draws.k
 
-        tail = (1 - question.interval) / 2
-        for purchases in simulate(draws, question.horizon):
+        tail = (1 - options.interval) / 2
+        for purchases in simulate(draws, options.horizon):
             rows, made = purchases.rows, (purchases.inside * purchases.survival).mul_(purchases.chance)
             at_least = made.mean(1).double()  # [N, b] the chance of this many purchases or more
             self.mean[rows] += at_least.sum(0)
@@ -138,24 +112,24 @@ class _Tally:
         self.alive_at_horizon = p_alive * stays.mean(0).clamp(max=1)
 
 
-def _poisson(outlook: Outlook, horizon: float, columns: Columns) -> Columns:
+def _poisson(state: ForecastState, horizon: float, columns: Columns) -> Columns:
     """Replace the expected count by the lifetime's own formula, and scale what is derived from it."""
-    rate = outlook.log_rate.double().clamp(max=60).exp()
-    counts = outlook.lifetime.poisson_purchases(outlook.theta, outlook.clock, outlook.bought, rate, horizon)
+    rate = state.log_rate.double().clamp(max=60).exp()
+    counts = state.lifetime.poisson_purchases(state.theta, state.clock, state.bought, rate, horizon)
     if counts is None:
         return {}
-    expected = outlook.mean(counts).maximum(columns["p_active"])
+    expected = state.mean(counts).maximum(columns["p_active"])
     scale = expected / columns["expected_purchases"].clamp(min=1e-300)
     derived = {"discounted_purchases": scale} | ({"by_period": scale[:, None]} if "by_period" in columns else {})
     return {"expected_purchases": expected} | {name: columns[name] * factor for name, factor in derived.items()}
 
 
-def _renewal_theory(outlook: Outlook, horizon: float) -> Columns:
+def _renewal_theory(state: ForecastState, horizon: float) -> Columns:
     """The paper's shortcut, rate times time alive, and its error bound (which assumes a fresh gap)."""
-    if not isinstance(outlook.lifetime, TimedLifetime):
+    if not isinstance(state.lifetime, TimedLifetime):
         raise WtydError("The renewal-theory forecast needs a lifetime that runs on the clock, not bg or mbg.")
-    days_alive = outlook.lifetime.days_alive(outlook.theta, outlook.clock, horizon)
+    days_alive = state.lifetime.days_alive(state.theta, state.clock, horizon)
     return {
-        "renewal_theory_purchases": outlook.mean(outlook.log_rate.double().exp()) * days_alive,
-        "renewal_theory_bound": outlook.mean(1 + outlook.renewal.squared_variation(outlook.k.double())),
+        "renewal_theory_purchases": state.mean(state.log_rate.double().exp()) * days_alive,
+        "renewal_theory_bound": state.mean(1 + state.renewal.squared_variation(state.k.double())),
     }

@@ -5,31 +5,47 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from wtyd.data.histories import Histories
-from wtyd.inference.network import Network
-from wtyd.inference.team import Columns, Team
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.parallel import Columns, World
 from wtyd.model.population import Population
-from wtyd.model.renewal_function import SMALLEST_K, expected_renewals
+from wtyd.model.renewal.function import SMALLEST_K, expected_renewals
 from wtyd.model.simulation import draw_latents
-from wtyd.predict.forecast import Question
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 
 DRAWS = 2**15
 
 
-def score_newcomers(network: Network, covariates: Tensor, question: Question, team: Team | None = None) -> Columns:
+def score_newcomers(
+    network: AmortizedModel, covariates: Tensor, options: ForecastOptions, world: World | None = None
+) -> Columns:
     """`score` for customers known only by their coded `covariates` [B, C]."""
-    return score(network, Histories.newborn(covariates), replace(question, variational=False), team)
+    return score(network, Histories.newborn(covariates), replace(options, variational=False), world)
 
 
-def expected_frequency(network: Network, histories: Histories, team: Team | None = None) -> Tensor:
+def cohort_purchases(network: AmortizedModel, covariates: Tensor, born: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """[M, E] the mean repeat purchases, by each of `dates` [E], of a customer first seen at each of `born` [M].
+
+    Both are days since 1970. The mean is over customers with these coded `covariates` [B, C].
+    """
+    ages = (dates - born[:, None]).clip(min=0)
+    knots = max(ages.max(), 1e-6) * np.linspace(0, 1, 9) ** 2
+    counts = [score_newcomers(network, covariates, ForecastOptions(age))["expected_purchases"] for age in knots[1:]]
+    # Rounded, since a slope of 1e-300 would overflow the interpolator.
+    return PchipInterpolator(knots, np.round([0, *(each.mean().item() for each in counts)], 12))(ages)
+
+
+def expected_frequency(network: AmortizedModel, histories: Histories, world: World | None = None) -> Tensor:
     """[B] the repeat purchases that covariates alone predict over each customer's own total time."""
     longest = max(histories.total_time.max().item(), 1e-6)
     ends = longest * np.linspace(0, 1, 13) ** 2
     counts = [
-        score_newcomers(network, histories.covariates, Question(end), team)["expected_purchases"] for end in ends[1:]
+        score_newcomers(network, histories.covariates, ForecastOptions(end), world)["expected_purchases"]
+        for end in ends[1:]
     ]
     added = torch.stack([torch.zeros_like(counts[0]), *counts], 1).diff()
     elapsed = (histories.total_time[:, None] - torch.from_numpy(ends[:-1])) / torch.from_numpy(np.diff(ends))

@@ -7,12 +7,12 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from wtyd.inference.nodes import sobol
-from wtyd.inference.weighted import select
-from wtyd.model import fast_math
+from wtyd.inference.posterior.grid import select
 from wtyd.model.parameters import take
-from wtyd.model.tables import bisect
-from wtyd.predict.outlook import Outlook
+from wtyd.numerics import fast_math
+from wtyd.numerics.nodes import sobol
+from wtyd.numerics.tables import bisect
+from wtyd.predict.state import ForecastState
 
 NOISE_COLUMNS = 256
 FEWEST_CELLS, CELLS_AT_ONCE = 2**15, 2**21
@@ -31,7 +31,7 @@ class Purchases:
     survival: Tensor  # [N, R, b] the chance that the customer lasts to make it
 
 
-def simulate(draws: Outlook, horizon: float) -> Iterator[Purchases]:
+def simulate(draws: ForecastState, horizon: float) -> Iterator[Purchases]:
     """Follow a path for each of `draws` until all have passed the horizon.
 
     Paths are drawn given that they have a purchase in the horizon, and weighted by the chance of that.
@@ -61,7 +61,7 @@ def simulate(draws: Outlook, horizon: float) -> Iterator[Purchases]:
         wait = gaps.cumsum_(0).add_(last)
 
 
-def median_wait(draws: Outlook) -> Tensor:
+def median_wait(draws: ForecastState) -> Tensor:
     """[B] the median number of days to the next purchase, given that there is one."""
     paths = len(draws.k)
     root = sobol(2, WAITS_A_DRAW * paths, draws.k.device)[1].view(paths, -1).T[..., None].float()

@@ -11,10 +11,11 @@ from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
-from wtyd.inference.team import Team
+from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.forecast import Question
-from wtyd.predict.scoring import expected_spend, score
+from wtyd.predict.options import ForecastOptions
+from wtyd.predict.scoring import score
+from wtyd.predict.table import expected_spend
 
 MOST_PERIODS = 2000
 
@@ -37,17 +38,17 @@ def period_ends(calendar: Calendar, horizon: float, by: str) -> np.ndarray:
 
 
 def forecast_by_period(
-    fitted: Fitted, blocks: Iterable[Customers], question: Question, by: str, team: Team | None = None
+    fitted: Fitted, blocks: Iterable[Customers], options: ForecastOptions, by: str, world: World | None = None
 ) -> pd.DataFrame:
     """A row a period: its `end`, its length in `days`, and the `purchases` and `revenue` expected in it."""
     totals: dict[str, np.ndarray] = {}
     for block in blocks:
         calendar = block.calendar
-        ends = period_ends(calendar, question.horizon, by)
-        split = replace(question, period_ends=tuple(ends))
+        ends = period_ends(calendar, options.horizon, by)
+        split = replace(options, period_ends=tuple(ends))
         histories, spend = block.histories(fitted.coding), expected_spend(fitted, block)
         for rows in torch.arange(len(block)).split(2**22 // len(ends)):
-            counts = score(fitted.network, histories[rows], split, team)["by_period"].numpy()
+            counts = score(fitted.network, histories[rows], split, world)["by_period"].numpy()
             totals["purchases"] = totals.get("purchases", 0) + counts.sum(0)
             if spend is not None:
                 totals["revenue"] = totals.get("revenue", 0) + spend[rows.numpy()] @ counts
@@ -69,5 +70,5 @@ def alive_over_time(fitted: Fitted, customer: Customers, variational: bool = Fal
     ages = np.unique(np.concatenate([np.linspace(0, calendar.end - first, points), bought, before]))
     whole = customer.histories(fitted.coding, until=calendar.end)
     histories = whole[torch.zeros(len(ages), dtype=torch.int64)].until(torch.from_numpy(ages))
-    p_alive = score(fitted.network, histories, Question(1e-6, variational=variational))["p_alive"].numpy()
+    p_alive = score(fitted.network, histories, ForecastOptions(1e-6, variational=variational))["p_alive"].numpy()
     return pd.DataFrame({"date": calendar.dates(first + ages), "p_alive": p_alive, "purchase": np.isin(ages, bought)})

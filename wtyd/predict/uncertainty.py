@@ -9,10 +9,10 @@ import torch
 from scipy.special import gammaincinv
 
 from wtyd.data.histories import Histories
-from wtyd.inference.likelihood import FreeValues
-from wtyd.inference.team import Team
+from wtyd.inference.mle.likelihood import FreeValues
+from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.forecast import Question
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 
 Z95 = 1.959963984540054
@@ -76,18 +76,18 @@ def covariate_effects(fitted: Fitted) -> list[dict[str, Any]]:
     return effects
 
 
-def relative_variance_of_total(fitted: Fitted, sample: Histories, horizon: float, team: Team) -> float:
+def relative_variance_of_total(fitted: Fitted, sample: Histories, horizon: float, world: World) -> float:
     """What the parameters' own errors add to the variance of the total's log, by the delta method."""
     if "covariance" not in fitted.record:
         return 0.0
     network = copy.deepcopy(fitted.network)
-    free, plain = FreeValues(network.population), Question(horizon)
+    free, plain = FreeValues(network.population), ForecastOptions(horizon)
     centre = network.population.intercept.detach().clone()
 
     def expected(coordinate: int, step: float) -> torch.Tensor:
         with torch.no_grad():
             network.population.intercept.copy_(centre)[coordinate] += step
-        return score(network, sample, plain, team)["expected_purchases"]
+        return score(network, sample, plain, world)["expected_purchases"]
 
     slopes, total = torch.zeros(len(sample), len(centre), dtype=torch.float64), 0.0
     for coordinate in free.coordinate.unique().tolist():

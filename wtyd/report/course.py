@@ -10,9 +10,9 @@ from scipy.interpolate import PchipInterpolator
 from wtyd.data.calendar import Calendar
 from wtyd.data.sampling import thin
 from wtyd.durations import YEAR
-from wtyd.predict.assessment import Assessment
-from wtyd.predict.forecast import Question
+from wtyd.evaluation.assessment import Assessment
 from wtyd.predict.newcomers import score_newcomers
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.predict.timeline import period_ends
 
@@ -41,8 +41,8 @@ class Pace:
             weights["revenue"] = weights["purchases"] * assessment.scores["expected_spend"].to_numpy()[chosen]
 
         fitted, days = assessment.fitted, horizon * np.linspace(0, 1, 97) ** 1.5
-        question = replace(assessment.question, horizon=horizon, period_ends=tuple(days[1:]))
-        counts = score(fitted.network, assessment.sample[chosen].histories(fitted.coding), question)["by_period"]
+        options = replace(assessment.options, horizon=horizon, period_ends=tuple(days[1:]))
+        counts = score(fitted.network, assessment.sample[chosen].histories(fitted.coding), options)["by_period"]
         running = {name: np.append(0, (weight @ counts.numpy() + 1e-300).cumsum()) for name, weight in weights.items()}
         return cls(days, {name: values / values[-1] for name, values in running.items()})
 
@@ -52,7 +52,7 @@ class Pace:
 
 def forecast_table(base: Assessment, pace: Pace) -> tuple[str, pd.DataFrame]:
     """The period (month, or year for a long horizon) and a row for each: `end`, `days`, `purchases`, `revenue`."""
-    calendar, horizon, totals = base.sample.calendar, base.question.horizon, base.summary["forecast"]
+    calendar, horizon, totals = base.sample.calendar, base.options.horizon, base.summary["forecast"]
     if horizon > 3 * YEAR:
         by, ends = "year", np.append(np.arange(YEAR, horizon - 1, YEAR), horizon)
     else:
@@ -115,7 +115,7 @@ def _fitted(assessment: Assessment, times: np.ndarray) -> np.ndarray:
     ages = max(times[-1] - times[0], 1e-6) * np.linspace(0, 1, 9) ** 2
     covariates = thin(sample, 64).histories(fitted.coding).covariates
     # A forecast for each age: one customer's split into periods rests on few paths, and would show bumps.
-    forecasts = [score_newcomers(fitted.network, covariates, Question(age)) for age in ages[1:]]
+    forecasts = [score_newcomers(fitted.network, covariates, ForecastOptions(age)) for age in ages[1:]]
     counts = [0, *(each["expected_purchases"].mean().item() for each in forecasts)]
     by_age = PchipInterpolator(ages, np.round(counts, 12))  # a slope of 1e-300 would overflow it
     return assessment.summary["customers"] * by_age((times[:, None] - sample.first_time).clip(min=0)).mean(1)

@@ -6,7 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from wtyd.data.sampling import thin
-from wtyd.predict.findings import Findings
+from wtyd.evaluation.summary import Evaluation
 from wtyd.predict.scoring import score
 from wtyd.report.course import Pace, Tracking, forecast_table
 
@@ -15,15 +15,15 @@ LONGEST_TIMELINE = 120  # purchases: more would blur together, and each one is s
 
 
 class Evidence:
-    def __init__(self, findings: Findings) -> None:
-        self.fitted, self.summary, self.base = findings.fitted, findings.summary, findings.base
+    def __init__(self, evaluation: Evaluation) -> None:
+        self.fitted, self.summary, self.base = evaluation.fitted, evaluation.summary, evaluation.base
         self.scores, self.calendar = self.base.scores, self.base.sample.calendar
-        self.checked = self.base if self.base.summary["holdout"] else findings.backtest
+        self.checked = self.base if self.base.summary["holdout"] else evaluation.backtest
         """Whichever assessment has a holdout, if either does."""
 
     @cached_property
     def pace(self) -> Pace:
-        return Pace.of(self.base, self.base.question.horizon)
+        return Pace.of(self.base, self.base.options.horizon)
 
     @cached_property
     def forecast(self) -> tuple[str, pd.DataFrame]:
@@ -34,19 +34,19 @@ class Evidence:
         if not self.checked:
             return Tracking.of(self.base, None)
         days = self.checked.sample.calendar.holdout
-        same = self.checked is self.base and days == self.base.question.horizon
+        same = self.checked is self.base and days == self.base.options.horizon
         return Tracking.of(self.checked, self.pace if same else Pace.of(self.checked, days))
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
         """A row a customer: `frequency`, the forecast for the holdout's length, and the `actual` purchases in it."""
         assert self.checked
-        fitted, sample, question = self.checked.fitted, self.checked.sample, self.checked.question
+        fitted, sample, options = self.checked.fitted, self.checked.sample, self.checked.options
         names = ["expected_purchases", "p_active"]
         forecast = self.checked.scores[names]
-        if question.horizon != sample.calendar.holdout:
-            sample, question = thin(sample, RESCORED), replace(question, horizon=sample.calendar.holdout)
-            scores = score(fitted.network, sample.histories(fitted.coding), question)
+        if options.horizon != sample.calendar.holdout:
+            sample, options = thin(sample, RESCORED), replace(options, horizon=sample.calendar.holdout)
+            scores = score(fitted.network, sample.histories(fitted.coding), options)
             forecast = pd.DataFrame({name: scores[name].numpy() for name in names})
         return forecast.assign(frequency=sample.tally(), actual=sample.tally(held_out=True))
 

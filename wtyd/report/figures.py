@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from wtyd.errors import WtydError
-from wtyd.predict.findings import Findings
+from wtyd.evaluation.summary import Evaluation
 from wtyd.report import calibration, over_time, spread
 from wtyd.report.chart import WIDTH, Chart, house_style
 from wtyd.report.evidence import Evidence
@@ -72,8 +72,8 @@ class NoSuchFigure(WtydError, KeyError):
 class Figures(Mapping[str, Chart]):
     """The figures that apply to these findings, by name. Each is drawn when it is first looked up."""
 
-    def __init__(self, findings: Findings) -> None:
-        self.evidence = Evidence(findings)
+    def __init__(self, evaluation: Evaluation) -> None:
+        self.evidence = Evidence(evaluation)
         self._names = [name for name, entry in CATALOGUE.items() if entry.applies(self.evidence)]
         self._drawn: dict[str, Chart] = {}
 

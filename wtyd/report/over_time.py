@@ -63,7 +63,7 @@ def timelines(chart: Figure, evidence: Evidence) -> None:
     rows = chart.subplots(len(examples), squeeze=False, sharex=True, gridspec_kw=margins)[:, 0]
     for axes, (kind, row) in zip(rows, examples.items(), strict=True):
         customer = sample[np.arange(len(sample)) == row]
-        path = alive_over_time(evidence.fitted, customer, evidence.base.question.variational, points=60)
+        path = alive_over_time(evidence.fitted, customer, evidence.base.options.variational, points=60)
         axes.plot(path["date"].to_numpy(), path["p_alive"].to_numpy(), color=BLUE, lw=1.4)
         axes.plot(calendar.dates(customer.times), np.zeros(len(customer.times)), "|", color=INK, clip_on=False)
         name = drawable(str(evidence.scores["customer_id"][row]))

@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 
 from wtyd.atomic import atomic_path
 from wtyd.data.reading import Reading
-from wtyd.predict.findings import Findings
-from wtyd.predict.headlines import headlines
+from wtyd.evaluation.headlines import headlines
+from wtyd.evaluation.summary import Evaluation
 from wtyd.report.figures import CATALOGUE, Figures
 
 
-def write_report(findings: Findings, path: Path) -> dict[str, Figure]:
+def write_report(evaluation: Evaluation, path: Path) -> dict[str, Figure]:
     """Returns the figures that show only aggregates over the base, and so may be shared."""
     with atomic_path(path) as scratch:
-        figures = Figures(findings)
+        figures = Figures(evaluation)
         scratch.write_text(_render(figures), encoding="utf-8")
     return {name: figure for name, figure in figures.items() if not CATALOGUE[name].personal}
 

@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from wtyd.data.histories import Histories
-from wtyd.inference.network import Network
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import plots
 from wtyd.studies.methods import configure
@@ -86,7 +86,7 @@ def _train(config: Plain, customers: int) -> Plain:
     }
 
 
-def _bound(network: Network, histories: Histories) -> float:
+def _bound(network: AmortizedModel, histories: Histories) -> float:
     """From whole noise, since a trimmed estimate is no bound, and the same noise at every reading."""
     objective, generator = copy.copy(network.objective), torch.Generator().manual_seed(0)
     objective.trim, encoded = 0.0, network.encode(histories)
@@ -94,7 +94,7 @@ def _bound(network: Network, histories: Histories) -> float:
     return torch.stack(bounds).mean().item()
 
 
-def _gradient_variance(network: Network, batch: Histories) -> float:
+def _gradient_variance(network: AmortizedModel, batch: Histories) -> float:
     """Over the noise, of a customer's gradient in the encoder's outputs: the same measure for any encoder."""
     objective, generator, encoded = network.objective, torch.Generator().manual_seed(0), network.encode(batch)
     losses = (objective.terms(encoded, objective.noise(len(batch), generator)).loss.sum() for _ in range(_REPEATS))

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.simulation import Latents, draw_histories
-from wtyd.predict.forecast import Question, forecast
+from wtyd.predict.forecast import forecast
 from wtyd.predict.newcomers import lifetime_purchases
-from wtyd.predict.outlook import Outlook
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
+from wtyd.predict.state import ForecastState
 from wtyd.studies import panels
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import plots
@@ -80,8 +81,8 @@ def _after_silence(k: float, silence: float, paths: int) -> Plain:
 
     one, theta = one[:1], {"s_tau": one[:1], "r_tau": 1e12 * one[:1]}
     belief = (k * one[None], 0 * one[None, None], one[None, None], one)
-    known = Outlook(renewal, ParetoLifetime(), theta, *belief, age[:1], age[:1], one.long())
-    answer = forecast(known, Question(HORIZON, renewal_theory=True))
+    known = ForecastState(renewal, ParetoLifetime(), theta, *belief, age[:1], age[:1], one.long())
+    answer = forecast(known, ForecastOptions(HORIZON, renewal_theory=True))
     return {
         "proposition": 3,
         "case": f"k {k:g}, silent {silence:g}",
@@ -96,8 +97,8 @@ def _after_silence(k: float, silence: float, paths: int) -> Plain:
 def _fitted(config: Plain, customers: int) -> Plain:
     """How often the bound fails in practice: for a clumpy panel's customers, under their fitted posteriors."""
     histories, *_ = panels.grid_panel(customers, "weibull", "clumpy", "high", dataset=0)
-    question = Question(panels.HOLDOUT, variational=is_variational(config), renewal_theory=True)
-    scores = score(fit_histories(config, histories).network, histories, question)
+    options = ForecastOptions(panels.HOLDOUT, variational=is_variational(config), renewal_theory=True)
+    scores = score(fit_histories(config, histories).network, histories, options)
     error = (scores["renewal_theory_purchases"] - scores["expected_purchases"]).abs()
     return {
         "share_outside_bound": (error > scores["renewal_theory_bound"] + 1e-6).double().mean().item(),

@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from wtyd.atomic import atomic_path
-from wtyd.inference.team import one_thread
+from wtyd.inference.parallel import one_thread
 
 Plain = dict[str, Any]
 """What JSON can hold."""

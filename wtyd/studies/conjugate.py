@@ -12,15 +12,15 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from wtyd.data.histories import Histories
-from wtyd.inference.elbo import Elbo, Factors
-from wtyd.inference.network import Network
-from wtyd.inference.nodes import grid
-from wtyd.inference.objective import Encoded
-from wtyd.inference.proposal import Proposal
-from wtyd.inference.weibull_factor import WeibullFactor
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.objectives.base import Encoded
+from wtyd.inference.objectives.elbo import Elbo, Factors
+from wtyd.inference.objectives.weibull_factor import WeibullFactor
+from wtyd.inference.posterior.proposal import Proposal
 from wtyd.model.correspondence import gamma_to_weibull
-from wtyd.model.latents import log_gamma_density
+from wtyd.model.heterogeneity import log_gamma_density
 from wtyd.model.simulation import draw_histories
+from wtyd.numerics.nodes import grid
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure
@@ -91,7 +91,7 @@ def _divergences(config: Plain, customers: int) -> Plain:
 
 
 @torch.no_grad()
-def _divergence(network: Network, histories: Histories) -> Tensor:
+def _divergence(network: AmortizedModel, histories: Histories) -> Tensor:
     """[B] KL to the posterior: from the Weibull factor, or from the proposal that `collapsed` goes on to reweight."""
     encoded, objective, posterior = network.encode(histories), network.objective, _posterior(histories)
     if isinstance(objective, Elbo):

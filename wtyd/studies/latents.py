@@ -11,10 +11,10 @@ from scipy.stats import spearmanr
 from torch import Tensor
 
 from wtyd.data.histories import Histories
-from wtyd.inference.weighted import Weighted
-from wtyd.model.latents import log_gamma_density
-from wtyd.model.open_gap import OpenGap
+from wtyd.inference.posterior.grid import GridPosterior
+from wtyd.model.heterogeneity import log_gamma_density
 from wtyd.model.population import Population
+from wtyd.model.renewal.censored import CensoredITT
 from wtyd.studies import panels
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import COLOURS, plots
@@ -69,7 +69,9 @@ def _rank(config: Plain | None, customers: int, setting: Plain) -> Plain:
     return {name: float(spearmanr(values, means[name]).statistic) for name, values in actual}
 
 
-def _true_posteriors(population: Population, histories: Histories, setting: Plain) -> Iterator[tuple[Tensor, Weighted]]:
+def _true_posteriors(
+    population: Population, histories: Histories, setting: Plain
+) -> Iterator[tuple[Tensor, GridPosterior]]:
     """Quadrature under the law, parameters and uniform ranges of k that made the data."""
     share, mass = np.polynomial.legendre.leggauss(8)
     ranges = panels.UNIFORM_K[setting["regime"]]
@@ -84,10 +86,10 @@ def _true_posteriors(population: Population, histories: Histories, setting: Plai
         # The rate's grid follows its posterior as it would be for Gamma gaps and no silence.
         shape = theta["s_lambda"] + renewal.information(k) * some.frequency
         log_rate = (shape / (theta["r_lambda"] + renewal.information(k) * some.recency)).log() + standard / shape.sqrt()
-        alive, gone = population.lifetime.log_quiet(theta, some, OpenGap(renewal, each_k, log_rate, some.silence))
+        alive, gone = population.lifetime.log_quiet(theta, some, CensoredITT(renewal, each_k, log_rate, some.silence))
         prior = log_mass + log_gamma_density(log_rate, theta["s_lambda"], theta["r_lambda"]) - shape.log() / 2
         bought = prior + renewal.log_likelihood(some, each_k, log_rate)
-        yield rows, Weighted.of(each_k.log(), log_rate, bought + alive.logaddexp(gone), bought + alive)
+        yield rows, GridPosterior.of(each_k.log(), log_rate, bought + alive.logaddexp(gone), bought + alive)
 
 
 def _draw(table: pd.DataFrame) -> Figure:

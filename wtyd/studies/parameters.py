@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from wtyd.inference.team import Team
+from wtyd.inference.parallel import World
 from wtyd.predict.uncertainty import parameter_intervals
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import COLOURS, plots
@@ -82,7 +82,7 @@ def _estimate(config: Plain, customers: int, intervals: Plain, regime: str, data
     fitted, results = fit_histories(config, histories), {}
     for method, refits in intervals.items():
         asked = config | {"parameter_intervals": {"method": method, "refits": refits}}
-        results[method] = parameter_intervals(replace(fitted, record=settle(fitted.network, histories, asked, Team())))
+        results[method] = parameter_intervals(replace(fitted, record=settle(fitted.network, histories, asked, World())))
     return results
 
 

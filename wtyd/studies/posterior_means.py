@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
-from wtyd.inference.elbo import Elbo
-from wtyd.inference.network import Network
-from wtyd.inference.team import Columns
-from wtyd.inference.weighted import Weighted
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.objectives.elbo import Elbo
+from wtyd.inference.parallel import Columns
+from wtyd.inference.posterior.grid import GridPosterior
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 
@@ -18,7 +18,7 @@ LONGEST = 100.0
 
 
 @torch.no_grad()
-def variational_means(network: Network, histories: Histories) -> Columns:
+def variational_means(network: AmortizedModel, histories: Histories) -> Columns:
     assert isinstance(network.objective, Elbo)
     q = network.objective.factors(network.encode(histories))
     assert q.k is not None
@@ -26,7 +26,9 @@ def variational_means(network: Network, histories: Histories) -> Columns:
 
 
 @torch.no_grad()
-def exact_means(population: Population, histories: Histories, posteriors: Iterable[tuple[Tensor, Weighted]]) -> Columns:
+def exact_means(
+    population: Population, histories: Histories, posteriors: Iterable[tuple[Tensor, GridPosterior]]
+) -> Columns:
     means = histories.recency.new_empty(3, len(histories))
     coordinates = population.coordinates(histories)
     for rows, nodes in posteriors:
@@ -35,7 +37,7 @@ def exact_means(population: Population, histories: Histories, posteriors: Iterab
     return dict(zip(("rate", "regularity", "lifetime"), means, strict=True))
 
 
-def _lifetime(population: Population, theta: Theta, histories: Histories, nodes: Weighted) -> Tensor:
+def _lifetime(population: Population, theta: Theta, histories: Histories, nodes: GridPosterior) -> Tensor:
     """[B] the mean for those still there, and for those who left at some point in their silence."""
     lifetime, now, last = population.lifetime, histories.total_time, histories.recency
     alive = nodes.given_alive * nodes.p_alive

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from wtyd.inference.network import Network
-from wtyd.predict.forecast import Question
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.studies import panels
 from wtyd.studies.cells import Cells, Plain
@@ -56,15 +56,15 @@ def run(size: Size, cells: Cells) -> Outcome:
 def _trace(config: Plain, setting: Plain, customers: int, scored: int, readings: int) -> Plain:
     histories, with_holdout, _ = panels.grid_panel(customers, **setting)
     some = torch.arange(min(scored, customers))
-    past, whole, question = (
+    past, whole, options = (
         histories[some],
         with_holdout[some],
-        Question(panels.HOLDOUT, variational=is_variational(config)),
+        ForecastOptions(panels.HOLDOUT, variational=is_variational(config)),
     )
 
-    def measure(network: Network) -> Plain:
-        error = score(network, past, question)["expected_purchases"] - (whole.frequency - past.frequency)
-        density = network.log_predictive(past, whole, question.variational)
+    def measure(network: AmortizedModel) -> Plain:
+        error = score(network, past, options)["expected_purchases"] - (whole.frequency - past.frequency)
+        density = network.log_predictive(past, whole, options.variational)
         return {"log_predictive": density.mean().item(), "mse": error.square().mean().item()}
 
     steps = config["trainer"]["max_steps"]

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from wtyd.inference.network import Network
-from wtyd.inference.plan import TrainingPlan
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.studies.cells import Plain
+from wtyd.training.module import TrainingPlan
 
 
 class Stopwatch(Callback):
     """Runs from its own creation, and adds a row of `measure`'s figures after each of `steps`."""
 
-    def __init__(self, measure: Callable[[Network], Plain], steps: Collection[int]) -> None:
+    def __init__(self, measure: Callable[[AmortizedModel], Plain], steps: Collection[int]) -> None:
         self.measure, self.steps = measure, steps
         self.rows: list[Plain] = []
         self.started = time.perf_counter()
@@ -24,7 +24,7 @@ class Stopwatch(Callback):
         if trainer.global_step in self.steps:
             self.read(plan.network, trainer.global_step)
 
-    def read(self, network: Network, step: int) -> None:
+    def read(self, network: AmortizedModel, step: int) -> None:
         paused = time.perf_counter()
         with torch.no_grad():
             self.rows.append({"step": step, "seconds": paused - self.started} | self.measure(network))

@@ -8,11 +8,11 @@ import torch
 
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import Config
-from wtyd.inference.likelihood import Likelihood
-from wtyd.inference.network import Network
-from wtyd.inference.newton import climb
-from wtyd.inference.team import Team
+from wtyd.inference.mle.likelihood import Likelihood
+from wtyd.inference.mle.newton import climb
+from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.newcomers import expected_frequency
 
@@ -26,25 +26,25 @@ def hold_out(customers: int, config: Config) -> np.ndarray:
     return held
 
 
-def compare_priors(fitted: Fitted, training: Histories, held_out: Histories, team: Team) -> dict[str, Any]:
+def compare_priors(fitted: Fitted, training: Histories, held_out: Histories, world: World) -> dict[str, Any]:
     """The fitted model, a global refit and each variant's refit, scored on the held-out customers."""
     variants: dict[str, Config] = {"global": {"covariates": []}} | (fitted.config["cold_start"]["variants"] or {})
-    networks = {name: _restricted(fitted, variant, training, team) for name, variant in variants.items()}
+    networks = {name: _restricted(fitted, variant, training, world) for name, variant in variants.items()}
     results, baseline = {}, None
     for name, network in (networks | {"fitted": fitted.network}).items():
-        log_likelihood = team.map(lambda some, on=network: {"log": on.log_likelihood(some)}, held_out)["log"]  # type: ignore[misc]
+        log_likelihood = world.map(lambda some, on=network: {"log": on.log_likelihood(some)}, held_out)["log"]  # type: ignore[misc]
         baseline = log_likelihood if baseline is None else baseline
         gain = log_likelihood - baseline
         results[name] = {
             "log_likelihood": log_likelihood.mean().item(),
             "gain": gain.mean().item(),
             "gain_standard_error": gain.std().item() / len(gain) ** 0.5,
-            "frequency_mse": (expected_frequency(network, held_out, team) - held_out.frequency).square().mean().item(),
+            "frequency_mse": (expected_frequency(network, held_out, world) - held_out.frequency).square().mean().item(),
         }
     return {"customers": len(held_out), "priors": results}
 
 
-def _restricted(fitted: Fitted, variant: Config, training: Histories, team: Team) -> Network:
+def _restricted(fitted: Fitted, variant: Config, training: Histories, world: World) -> AmortizedModel:
     """A copy in which only the variant's covariates act, and only on its blocks, refitted by Newton steps."""
     network = copy.deepcopy(fitted.network)
     population = network.population
@@ -54,5 +54,5 @@ def _restricted(fitted: Fitted, variant: Config, training: Histories, team: Team
     with torch.no_grad():
         for parameter in population.prior.parameters():
             parameter.zero_()
-    climb(Likelihood(network, training, team, allowed), fitted.config["newton"]["steps"])
+    climb(Likelihood(network, training, world, allowed), fitted.config["newton"]["steps"])
     return network

@@ -13,13 +13,13 @@ from lightning.pytorch.loggers import Logger
 
 from wtyd.data.datamodule import HistoryDataModule, Source
 from wtyd.errors import WtydError
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import Config
-from wtyd.inference.compilation import compile_encoder
-from wtyd.inference.network import Network
-from wtyd.inference.plan import TrainingPlan
-from wtyd.inference.team import Team, one_thread
+from wtyd.inference.parallel import World, one_thread
 from wtyd.training.callbacks import Checkpoint, Curve
+from wtyd.training.compilation import compile_encoder
 from wtyd.training.early_stopping import EarlyStopping, split
+from wtyd.training.module import TrainingPlan
 from wtyd.training.quiet import contained, hush
 
 CURVE_POINTS = 100
@@ -27,15 +27,15 @@ CURVE_POINTS = 100
 
 @dataclass(frozen=True)
 class Descended:
-    network: Network
-    team: Team
+    network: AmortizedModel
+    world: World
     logger: Logger | None
     record: dict[str, Any]
     seconds: float
 
 
 def descend(
-    network: Network,
+    network: AmortizedModel,
     source: Source,
     config: Config,
     finish: Callable[[Descended], None],
@@ -103,4 +103,4 @@ class _Finish(Callback):
                 {name: row[name] for name in kept if name in row} for row in rows[:: len(rows) // CURVE_POINTS + 1]
             ],
         }
-        self.finish(Descended(plan.network.eval(), plan.team, trainer.logger, record, time.time() - self.started))
+        self.finish(Descended(plan.network.eval(), plan.world, trainer.logger, record, time.time() - self.started))

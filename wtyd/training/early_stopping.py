@@ -10,7 +10,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.assembly import Config
-from wtyd.inference.plan import TrainingPlan
+from wtyd.training.module import TrainingPlan
 
 KNOWN_SHARE = 2 / 3  # of each held-out customer's own training window; the rest is to be predicted
 FEWEST = 50  # held-out customers; with fewer the density is noise, and the fit needs them more
@@ -49,7 +49,7 @@ class EarlyStopping(Callback):
         def density(whole: Histories) -> dict[str, Tensor]:
             return {"log": network.log_predictive(_known(whole), whole, self.variational)}
 
-        self.latest = plan.team.map(density, self.validation)["log"].mean().item()
+        self.latest = plan.world.map(density, self.validation)["log"].mean().item()
         if step >= self.min_steps and self.latest > self.best["density"]:
             weights = {name: values.clone() for name, values in network.state_dict().items()}
             self.best = {"density": self.latest, "step": step, "weights": weights}

@@ -9,20 +9,21 @@ import torch
 from joblib import Parallel, delayed
 from lightning.pytorch import Callback
 
+from wtyd.data.customers import Customers
 from wtyd.data.datamodule import Source
 from wtyd.data.histories import Histories
+from wtyd.data.sampling import Folds
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import Config, build_network
-from wtyd.inference.likelihood import FreeValues, FrozenBound, Likelihood
-from wtyd.inference.network import Network
-from wtyd.inference.newton import climb, maximize, shortfall
-from wtyd.inference.rounding import correct_rounding
-from wtyd.inference.team import Team
+from wtyd.inference.mle.likelihood import FreeValues, FrozenBound, Likelihood
+from wtyd.inference.mle.newton import climb, maximize, shortfall
+from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.uncertainty import covariance_from
 from wtyd.training.descent import Descended, descend
 
 
-def start_network(config: Config, histories: Histories) -> Network:
+def start_network(config: Config, histories: Histories) -> AmortizedModel:
     network = build_network(config, histories.covariates.shape[1])
     network.start_from(histories)
     return network
@@ -33,20 +34,15 @@ def fit_histories(config: Config, histories: Histories, callbacks: Sequence[Call
     fitted = Fitted(start_network(config, histories), dict(config))
 
     def finish(descended: Descended) -> None:
-        fitted.record = descended.record | settle(descended.network, histories, config, descended.team)
+        fitted.record = descended.record | settle(descended.network, histories, config, descended.world)
 
     descend(fitted.network, Source(histories), config, finish, callbacks=callbacks)
     return fitted
 
 
-def settle(
-    network: Network, histories: Histories, config: Config, team: Team, period: float | None = None
-) -> dict[str, Any]:
-    """Take any Newton steps, judge convergence on the exact likelihood, and estimate the covariance.
-
-    `period` is what the dates were rounded to, in days, if they were.
-    """
-    likelihood, method = Likelihood(network, histories, team), config["parameter_intervals"]["method"]
+def settle(network: AmortizedModel, histories: Histories, config: Config, world: World) -> dict[str, Any]:
+    """Take any Newton steps, judge convergence on the exact likelihood, and estimate the covariance."""
+    likelihood, method = Likelihood(network, histories, world), config["parameter_intervals"]["method"]
     if config["newton"]["enabled"]:
         point, converged = maximize(likelihood, config["newton"]["steps"])
         advice = "Raise newton.steps and trainer.max_steps."
@@ -57,17 +53,14 @@ def settle(
     record: dict[str, Any] = {"converged": converged, "warnings": [], "rounding_corrected": False}
     if not converged:
         record["warnings"].append(f"The fit has not converged to the maximum of the exact likelihood. {advice}")
-    elif period and config["newton"]["enabled"] and config["newton"]["correct_rounding"]:
-        record["rounding_corrected"] = correct_rounding(likelihood, point, period, config["seed"])
 
     if method == "none":
         return record
     if method == "bootstrap":
-        refits = bootstrap(network, histories, config, team)
-        refits += FreeValues(network.population).get() - point.values if record["rounding_corrected"] else 0
+        refits = bootstrap(network, histories, config, world)
         return record | {"covariance": np.atleast_2d(np.cov(refits.T)).tolist(), "refits": refits.round(5).tolist()}
     if method == "elbo" or network.population.renewal.regularity.integer:  # a chosen k is no longer free
-        likelihood = (FrozenBound if method == "elbo" else Likelihood)(network, histories, team)
+        likelihood = (FrozenBound if method == "elbo" else Likelihood)(network, histories, world)
         point = likelihood.at(likelihood.free.get())
     # Away from the maximum the exact Hessian need not be definite, but the scores' spread always is.
     information = likelihood.information(point) if converged or method == "elbo" else point.spread
@@ -76,19 +69,28 @@ def settle(
     return record
 
 
-def bootstrap(network: Network, histories: Histories, config: Config, team: Team) -> np.ndarray:
+def bootstrap(network: AmortizedModel, histories: Histories, config: Config, world: World) -> np.ndarray:
     """[refits, N] the free values, fitted again to customers drawn with replacement, on all ranks and cores."""
     network, refits = copy.deepcopy(network).cpu(), range(config["parameter_intervals"]["refits"])
-    jobs = (delayed(_refit)(network, histories, config, refit) for refit in refits[team.rank :: team.size])
-    return np.stack(team.gather(Parallel(n_jobs=team.cores)(jobs)))
+    jobs = (delayed(_refit)(network, histories, config, refit) for refit in refits[world.rank :: world.size])
+    return np.stack(world.gather(Parallel(n_jobs=world.cores)(jobs)))
 
 
-def _refit(network: Network, histories: Histories, config: Config, refit: int) -> np.ndarray:
+def _refit(network: AmortizedModel, histories: Histories, config: Config, refit: int) -> np.ndarray:
     rows = np.random.default_rng([config["seed"], refit]).integers(len(histories), size=len(histories))
     resampled = histories[torch.from_numpy(rows)]
     if config["newton"]["enabled"]:  # the maximum does not depend on the way there, so start near it
-        return climb(Likelihood(copy.deepcopy(network), resampled, Team()), config["newton"]["steps"])[0].values
+        return climb(Likelihood(copy.deepcopy(network), resampled, World()), config["newton"]["steps"])[0].values
     alone = {**config["trainer"], "accelerator": "cpu", "strategy": "auto", "devices": 1, "num_nodes": 1}
     network = start_network(config, resampled)
     descend(network, Source(resampled), {**config, "trainer": alone}, lambda _: None)
     return FreeValues(network.population).get()
+
+
+def refine(fitted: Fitted, customers: Customers, folds: Folds, world: World) -> None:
+    """All that follows the gradient steps: the maximum of the exact likelihood, and the estimates' errors.
+
+    `customers` are the training sample. Every rank calls this, and ends with the same `fitted`.
+    """
+    settled = settle(fitted.network, customers.histories(fitted.coding), fitted.config, world)
+    fitted.record |= settled | {"warnings": settled["warnings"] + fitted.record["warnings"]}

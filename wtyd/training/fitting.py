@@ -12,10 +12,10 @@ from lightning.pytorch.loggers import Logger
 
 from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
+from wtyd.data.customers import Customers
 from wtyd.data.datamodule import Source
 from wtyd.data.histories import Histories
 from wtyd.data.sampling import Folds
-from wtyd.data.settings import DAY
 from wtyd.data.store import Store
 from wtyd.data.truncation import left_truncation_warnings
 from wtyd.errors import WtydError
@@ -24,7 +24,7 @@ from wtyd.model.spend import fit_spend
 from wtyd.predict.fitted import Fitted
 from wtyd.training.cold_start import compare_priors, hold_out
 from wtyd.training.descent import Descended, descend
-from wtyd.training.estimation import settle, start_network
+from wtyd.training.estimation import refine, start_network
 from wtyd.training.preflight import log_settings
 
 Then = Callable[[Fitted, Descended, float], None]
@@ -37,6 +37,7 @@ class Fitting:
 
     fitted: Fitted
     calendar: Calendar
+    customers: Customers
     source: Source
     held_out: Histories | None
 
@@ -63,7 +64,7 @@ class Fitting:
         record = {"warnings": left_truncation_warnings(everyone) + warnings + doubts, "cutoff": calendar.cutoff}
         fitted = Fitted(start_network(config, histories), _shareable(config), coding, spend, record)
         held_out = everyone[held].histories(coding) if held.any() else None
-        return cls(fitted, calendar, Source(histories, folds, coding), held_out)
+        return cls(fitted, calendar, customers, Source(histories, folds, coding), held_out)
 
     def run(
         self,
@@ -84,13 +85,12 @@ class Fitting:
         )
 
     def _finish(self, then: Then, descended: Descended) -> None:
-        started, fitted, team = time.perf_counter(), self.fitted, descended.team
-        settings = log_settings(fitted.config)
-        period = settings.resolution / DAY if settings.period and not self.calendar.period else None
-        settled = settle(fitted.network, self.source.first, fitted.config, team, period)
-        fitted.record |= descended.record | settled | {"warnings": settled["warnings"] + fitted.record["warnings"]}
+        started, fitted, world = time.perf_counter(), self.fitted, descended.world
+        assert self.source.folds is not None
+        fitted.record |= descended.record
+        refine(fitted, self.customers, self.source.folds, world)
         if self.held_out is not None:
-            fitted.record["cold_start"] = compare_priors(fitted, self.source.first, self.held_out, team)
+            fitted.record["cold_start"] = compare_priors(fitted, self.source.first, self.held_out, world)
         then(fitted, descended, time.perf_counter() - started)
 
 

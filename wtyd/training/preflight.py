@@ -12,9 +12,10 @@ from lightning.pytorch import Trainer
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import Config, build_network
-from wtyd.inference.elbo import Elbo
-from wtyd.model.prior import BLOCKS
-from wtyd.predict.forecast import Question
+from wtyd.inference.objectives.elbo import Elbo
+from wtyd.model.hypernetworks import BLOCKS
+from wtyd.predict.options import ForecastOptions
+from wtyd.training.selection import settled_additions
 from wtyd.training.tracking import check_logger
 
 # key: (whole number?, least, most)
@@ -69,8 +70,8 @@ def checked(config: Config) -> dict[str, Any]:
     for key, choices in _CHOICES.items():
         if _lookup(config, key) not in choices:
             raise WtydError(f"{key}={_lookup(config, key)} is not offered. Use {' or '.join(map(str, choices))}.")
-    Question.of(config)
-    settled = {**config, "prior": _prior(config), "trainer": _trainer(config["trainer"])}
+    ForecastOptions.of(config)
+    settled = {**config, "prior": _prior(config), "trainer": _trainer(config["trainer"]), **settled_additions(config)}
     _check_parts(settled)
     _check_cold_start(settled)
     check_logger(config["logger"])

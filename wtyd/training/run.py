@@ -17,14 +17,14 @@ from wtyd.atomic import atomic_path
 from wtyd.data.export import table_writer
 from wtyd.data.prepare import open_store
 from wtyd.data.store import Store
+from wtyd.evaluation.headlines import headlines
+from wtyd.evaluation.summary import Evaluation, summarize
 from wtyd.inference.assembly import Config
 from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.population import Population
 from wtyd.model.shop import as_retailer, simulate_orders
-from wtyd.predict.findings import Findings, investigate
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.forecast import Question
-from wtyd.predict.headlines import headlines
+from wtyd.predict.options import ForecastOptions
 from wtyd.training import preflight, tracking
 from wtyd.training.callbacks import Progress
 from wtyd.training.config import flatten
@@ -76,21 +76,24 @@ class _Outputs:
         """All ranks score; rank zero writes. summary.json comes last, so it marks a finished run."""
         out = self.folder.path
         timings = {"read": self.reading_seconds, "gradient": descended.seconds, "newton": newton_seconds}
-        if descended.team.rank:
+        if descended.world.rank:
             self._score(fitted, descended)
             return
         self.folder.clear_results()
         fitted.save(out / "model.safetensors")
         with _timed(timings, "score"):
-            findings = self._score(fitted, descended)
+            evaluation = self._score(fitted, descended)
         figures: dict[str, Any] = {}
         with _timed(timings, "report"):
             if self.config["report"]:
                 from wtyd.report import write_report  # matplotlib is slow to import
 
-                figures = write_report(findings, out / "report.html")
+                figures = write_report(evaluation, out / "report.html")
 
-        summary = findings.summary | {"timings": timings | {"total": time.time() - self.started}, "config": self.config}
+        summary = evaluation.summary | {
+            "timings": timings | {"total": time.time() - self.started},
+            "config": self.config,
+        }
         with atomic_path(out / "summary.json") as scratch:
             scratch.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
         self.folder.clear_leftovers()
@@ -99,8 +102,8 @@ class _Outputs:
         for warning in summary["warnings"]:
             print(f"Warning: {warning}", file=sys.stderr)
 
-    def _score(self, fitted: Fitted, descended: Descended) -> Findings:
-        calendar, folds, leader = self.fitting.calendar, self.fitting.source.folds, descended.team.rank == 0
+    def _score(self, fitted: Fitted, descended: Descended) -> Evaluation:
+        calendar, folds, leader = self.fitting.calendar, self.fitting.source.folds, descended.world.rank == 0
         assert folds is not None
         with (
             table_writer(self.folder.path / "customers.parquet") if leader else nullcontext(lambda _: None) as write,
@@ -111,8 +114,8 @@ class _Outputs:
                 write(table)
                 bar.update(len(table))
 
-            question = Question.of(self.config, calendar.holdout)
-            return investigate(fitted, self.store, calendar, question, descended.team, keep, self.config["report"])
+            options = ForecastOptions.of(self.config, calendar.holdout)
+            return summarize(fitted, self.store, calendar, options, descended.world, keep, self.config["report"])
 
 
 def _shop(config: Config) -> tuple[pa.Table, Config]:

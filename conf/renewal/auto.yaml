@@ -1,0 +1,6 @@
+# The Weibull, with whichever additions the log supports.
+defaults:
+  - weibull
+  - _self_
+
+name: auto

@@ -1,0 +1,1 @@
+"""Holdouts, backtests and a run's summary."""

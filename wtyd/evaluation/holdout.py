@@ -1,0 +1,53 @@
+"""How well a forecast met what happened after the cutoff."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import MeanAbsoluteError, MeanMetric, MeanSquaredError, Metric, SumMetric
+
+from wtyd.data.customers import Customers
+from wtyd.data.histories import Histories
+from wtyd.inference.parallel import Columns
+
+
+class Holdout:
+    """Running metrics. Every process sees every customer's results, so they need no syncing."""
+
+    def __init__(self) -> None:
+        self.metrics: dict[str, Metric] = {}
+
+    def update(
+        self, customers: Customers, past: Histories, scores: Columns, log_predictive: Tensor, spend: np.ndarray | None
+    ) -> None:
+        actual = torch.from_numpy(customers.tally(held_out=True)).double()
+        predicted = scores["expected_purchases"]
+        # The naive forecast: everyone keeps up their past pace.
+        naive = past.frequency * customers.calendar.holdout / past.total_time.clamp(min=1e-9)
+        for prefix, forecast in (("", predicted), ("naive_", naive)):
+            self._update(f"{prefix}mae", MeanAbsoluteError, forecast, actual)
+            self._update(f"{prefix}rmse", MeanSquaredError, forecast, actual, squared=False)
+            self._update(f"{prefix}predicted", SumMetric, forecast)
+        self._update("actual", SumMetric, actual)
+        self._update("variance", SumMetric, scores["variance"])
+        self._update("log_predictive", MeanMetric, log_predictive)
+        inside = (scores["purchases_low"] <= actual) & (actual <= scores["purchases_high"])
+        self._update("coverage", MeanMetric, inside.double())
+        if spend is not None:
+            self._update("predicted_revenue", SumMetric, predicted * torch.from_numpy(spend))
+            # Purchases with no amount are missing from the actual revenue; the spend figures leave them out.
+            count, total = (torch.from_numpy(each).double() for each in customers.spending(held_out=True))
+            self._update("actual_revenue", SumMetric, total)
+            if (bought := count > 0).any():
+                self._update("predicted_spend", MeanMetric, torch.from_numpy(spend)[bought])
+                self._update("actual_spend", MeanMetric, (total / count)[bought])
+
+    def compute(self) -> dict[str, float]:
+        results = {name: metric.compute().item() for name, metric in self.metrics.items()}
+        return results | {"actual": round(results["actual"])}
+
+    def _update(self, name: str, kind: type[Metric], *values: Tensor, **options: Any) -> None:
+        if name not in self.metrics:
+            self.metrics[name] = kind(sync_on_compute=False, **options).set_dtype(torch.float64)
+        self.metrics[name].update(*values)

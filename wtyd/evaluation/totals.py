@@ -1,0 +1,78 @@
+"""Running totals over a base that is scored a block at a time, with an even sample of it."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import torch
+
+from wtyd.data.customers import Customers
+from wtyd.data.histories import Histories
+from wtyd.inference.parallel import Columns
+
+BEST = 10
+_TOTALS = {
+    "alive": "p_alive",
+    "active": "p_active",
+    "purchases": "expected_purchases",
+    "variance": "variance",
+    "log_likelihood": "log_likelihood",
+}
+
+
+class Totals:
+    """Every `stride`-th customer goes into the sample."""
+
+    def __init__(self, stride: int) -> None:
+        self.stride = stride
+        self.totals: Any = Counter()  # of floats as well as counts
+        self.daily = pd.Series(dtype=np.int64)
+        self._digest = 0
+        self._samples: list[Customers] = []
+        self._rows: list[pa.Table] = []
+        self._leaders: list[pa.Table] = []
+
+    def add(self, customers: Customers, past: Histories, scores: Columns, table: pa.Table) -> None:
+        chosen = (self.totals["customers"] + np.arange(len(past))) % self.stride == 0
+        self._samples.append(customers[chosen])
+        self._rows.append(table.filter(chosen))
+        self._leaders.append(_best(table))
+        self.daily = self.daily.add(_by_day(customers.times[customers.is_repeat]), fill_value=0).astype(np.int64)
+        self._digest += _digest(customers, past)
+
+        self.totals.update({name: scores[column].sum().item() for name, column in _TOTALS.items()})
+        self.totals.update(customers=len(past), repeat_customers=int((past.frequency > 0).sum()))
+        if "clv" in table.column_names:
+            revenue = scores["expected_purchases"] @ torch.tensor(table["expected_spend"].to_numpy())
+            self.totals.update(revenue=revenue.item(), clv=pc.sum(table["clv"]).as_py())
+
+    def sample(self) -> tuple[Customers, pd.DataFrame]:
+        return Customers.concatenate(self._samples), pa.concat_tables(self._rows).to_pandas()
+
+    def best(self) -> pd.DataFrame:
+        return _best(pa.concat_tables(self._leaders)).to_pandas()
+
+    def fingerprint(self) -> str:
+        return f"{self._digest % 2**64:016x}"
+
+
+def _best(table: pa.Table) -> pa.Table:
+    worth = "clv" if "clv" in table.column_names else "expected_purchases"
+    return table.take(pc.select_k_unstable(table, BEST, [(worth, "descending"), ("customer_id", "ascending")]))
+
+
+def _by_day(times: np.ndarray) -> pd.Series:
+    day = np.floor(times).astype(np.int64)
+    first = day.min() if len(day) else 0
+    counts = np.bincount(day - first)
+    return pd.Series(counts[counts > 0], index=first + np.flatnonzero(counts))
+
+
+def _digest(customers: Customers, past: Histories) -> int:
+    """A sum of hashes, so that neither the order of customers nor their ids matter."""
+    holdout = (customers.tally(held_out=True), np.full(len(past), customers.calendar.holdout))
+    rows = np.stack([past.frequency, past.recency, past.total_time, past.mean_log_gap, *holdout], axis=1)
+    return int(pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False).to_numpy().sum())

@@ -1,0 +1,1 @@
+"""Recognition networks (Eq. 26)."""

@@ -1,0 +1,1 @@
+"""Bounds on the log-likelihood that the gradient steps climb."""

@@ -1,0 +1,152 @@
+"""The paper's objective: three mean-field Weibull factors and the Rao-Blackwellized ELBO."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from wtyd.data.histories import Histories
+from wtyd.errors import WtydError
+from wtyd.inference.objectives.base import Encoded, Objective, Terms
+from wtyd.inference.objectives.weibull_factor import WeibullFactor
+from wtyd.inference.posterior.proposal import CODE_SIZE
+from wtyd.model.heterogeneity import log_gamma_density
+from wtyd.model.lifetime.base import TimedLifetime
+from wtyd.model.population import Population
+from wtyd.model.simulation import Latents
+from wtyd.numerics.nodes import sobol
+
+MIN_SHAPE = 0.1
+PREDICTIVE_DRAWS = 256
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The variational posterior of B customers. `remaining` is the lifetime less the recency."""
+
+    k: WeibullFactor | None  # None where k is a population parameter
+    rate: WeibullFactor
+    remaining: WeibullFactor
+
+    def draw(self, encoded: Encoded, exponential: Tensor) -> tuple[Tensor, Tensor]:
+        """Log k and log rate [S, B], from noise [2, S, B]."""
+        log_rate = self.rate.log_draw(exponential[1])
+        log_k = self.k.log_draw(exponential[0]) if self.k else encoded.theta["k"].log().expand_as(log_rate)
+        return log_k, log_rate
+
+
+class Elbo(Objective):
+    outputs = 6
+
+    def __init__(
+        self,
+        draws: int = 8,
+        trim: float = 0.001,
+        rao_blackwell: bool = True,
+        stratified: bool = True,
+        max_shape: float = 1000.0,
+    ) -> None:
+        super().__init__(draws, trim)
+        if not isinstance(max_shape, int | float) or max_shape <= 1:
+            raise WtydError(f"objective.max_shape={max_shape} must be a number above 1.")
+        for name, switch in (("rao_blackwell", rao_blackwell), ("stratified", stratified)):
+            if not isinstance(switch, bool):
+                raise WtydError(f"objective.{name}={switch} is not offered. Use true or false.")
+        self.rao_blackwell, self.stratified, self.max_shape = rao_blackwell, stratified, max_shape
+
+    def check(self, population: Population) -> None:
+        if not isinstance(population.lifetime, TimedLifetime):
+            raise WtydError(
+                "objective=elbo needs a lifetime with a density, and this one ends at a purchase. "
+                "Use objective=collapsed."
+            )
+
+    def factors(self, encoded: Encoded) -> Factors:
+        """The encoder corrects a crude guess, in steps that shrink as purchases pin the answer down."""
+        histories, code, (gap, window) = encoded.histories, encoded.code, encoded.units
+        purchases = histories.frequency + 1.0
+        sharpness = purchases.double().sqrt()
+        crude_rate = purchases / (histories.recency + gap)
+        k = self._factor(code[0] + sharpness.log(), code[3] / 2)
+        rate = self._factor(code[1] + sharpness.log(), crude_rate.log() + code[4] / sharpness)
+        remaining = self._factor(code[2] / 2, window.log() + 2 * code[5])
+        return Factors(k if encoded.population.renewal.regularity.per_customer else None, rate, remaining)
+
+    def _factor(self, log_shape: Tensor, log_scale: Tensor) -> WeibullFactor:
+        # A soft clamp: past a hard one an output would get no gradient to bring it back.
+        low, high = math.log(MIN_SHAPE), math.log(self.max_shape)
+        log_shape = low + softplus(log_shape - low, beta=4) - softplus(log_shape - high, beta=4)
+        return WeibullFactor(log_shape.exp(), -log_scale.clamp(-60, 60))
+
+    def noise(self, customers: int, generator: torch.Generator) -> Tensor:
+        uniform = torch.rand(3, self.draws, customers, generator=generator, dtype=torch.float64)
+        if not self.stratified:
+            return uniform
+        stratum = torch.rand(uniform.shape, generator=generator).argsort(1)  # a Latin hypercube
+        return (stratum + uniform) / self.draws
+
+    def terms(self, encoded: Encoded, noise: Tensor) -> Terms:
+        q, theta, histories = self.factors(encoded), encoded.theta, encoded.histories
+        exponential = -(self.trim + (1 - 2 * self.trim) * noise).clamp(min=1e-300).log()
+        log_k, log_rate = q.draw(encoded, exponential)
+        log_remaining = q.remaining.log_draw(exponential[2])
+
+        likelihood = _log_likelihood(encoded, histories, log_k, log_rate, log_remaining).mean(0)
+        lifetime = encoded.population.lifetime.log_density(theta, histories.recency + log_remaining.exp())
+        pairs = [(q.rate, log_rate, theta["s_lambda"], theta["r_lambda"])]
+        if q.k:
+            pairs.append((q.k, log_k, theta["s_k"], theta["r_k"]))
+        if self.rao_blackwell:
+            entropy = q.remaining.entropy()
+            kls = [factor.kl_to_gamma(shape, rate) for factor, _, shape, rate in pairs]
+        else:
+            entropy = -q.remaining.log_density(log_remaining).mean(0)
+            kls = [(f.log_density(x) + x - log_gamma_density(x, *prior)).mean(0) for f, x, *prior in pairs]
+        kl = torch.stack(kls).sum(0)
+        bound = likelihood + lifetime.mean(0) + entropy - kl
+        parts = {"likelihood": likelihood, "lifetime": lifetime.mean(0), "entropy": entropy, "kl": kl}
+        return Terms(bound, -bound, parts)
+
+    def log_q(self, encoded: Encoded, latents: Latents) -> Tensor:
+        q = self.factors(encoded)
+        remaining = (latents.lifetime - encoded.histories.recency).clamp(min=1e-12)
+        log_q = q.rate.log_density(latents.rate.log()) + q.remaining.log_density(remaining.log())
+        return log_q + q.k.log_density(latents.k.log()) if q.k else log_q
+
+    def proposal_code(self, code: Tensor) -> Tensor:
+        return code.new_zeros(CODE_SIZE, code.shape[1])  # mean-field factors are too narrow to propose from
+
+    def log_predictive(self, encoded: Encoded, whole: Histories) -> Tensor:
+        """[B] the paper's estimate of the log density of what follows the histories, to the end of `whole`."""
+        q, past = self.factors(encoded), encoded.histories
+        exponential = -sobol(3, PREDICTIVE_DRAWS, encoded.code.device)[..., None].log()
+        log_k, log_rate = q.draw(encoded, exponential)
+        lived = (whole.recency - past.recency).clamp(min=1e-30)
+        hazard = q.remaining.hazard(lived.log()) * (whole.frequency > past.frequency)
+        remaining = q.remaining.log_draw(hazard + exponential[2]).exp()
+
+        later = replace(
+            whole,
+            gaps=whole.gaps[whole.position >= past.frequency[whole.owner]],
+            frequency=whole.frequency - past.frequency,
+            recency=lived,
+            total_time=whole.total_time - past.recency,
+        )
+        log_left = (remaining - lived).clamp(min=1e-30).log()
+        waited = log_rate + torch.minimum(remaining, past.silence).log()
+        already = encoded.population.renewal.log_survival(waited, log_k.exp())
+        each = _log_likelihood(encoded, later, log_k, log_rate, log_left) - already
+        # Where both terms are astronomical their difference is rounding; a later purchase is all but impossible.
+        each = torch.where((already < -1e12) & (later.frequency > 0), already, each)
+        return each.logsumexp(0) - math.log(PREDICTIVE_DRAWS) - hazard
+
+
+def _log_likelihood(
+    encoded: Encoded, histories: Histories, log_k: Tensor, log_rate: Tensor, log_remaining: Tensor
+) -> Tensor:
+    """[S, B] the finished gaps, and a silence that lasts until the customer leaves or the log ends."""
+    renewal, k = encoded.population.renewal, log_k.exp()
+    silent = renewal.log_survival(log_rate + torch.minimum(log_remaining, histories.silence.log()), k)
+    return renewal.log_likelihood(histories, k, log_rate[None])[0] + silent

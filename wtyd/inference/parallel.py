@@ -1,0 +1,79 @@
+"""Per-customer work shared out over processes and cores."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+
+Columns = dict[str, Tensor]
+"""Results by name, each with a first axis of customers."""
+
+Item = TypeVar("Item")
+PIECE = 2**16
+
+
+@dataclass(frozen=True)
+class World:
+    """The processes of one run, seen from one of them. All must make the same calls in the same order."""
+
+    rank: int = 0
+    size: int = 1
+    device: str = "cpu"
+    cores: int = field(default_factory=torch.get_num_threads)
+
+    def map(self, work: Callable[[Histories], Columns], histories: Histories) -> Columns:
+        """Run `work` once on each distinct history. Every process gets all the results, on the CPU."""
+        distinct, place = histories.distinct()
+        threads = self.cores if self.device == "cpu" and len(distinct) > 512 else 1
+        workers = self.size * threads
+        rounds = -(-(len(distinct) + len(distinct.gaps) // 16) // (workers * PIECE))
+        count = min(workers * rounds, len(distinct))
+        pieces = [torch.arange(first, len(distinct), count) for first in range(count)]
+
+        def run(rows: Tensor) -> Columns:
+            with torch.no_grad(), torch.autocast(torch.device(self.device).type, enabled=False):
+                results = work(distinct[rows].to(self.device))
+            return {"row": rows} | {name: values.cpu() for name, values in results.items()}
+
+        with one_thread(), ThreadPoolExecutor(threads) as pool:
+            done = self.gather(list((pool.map if threads > 1 else map)(run, pieces[self.rank :: self.size])))
+        order = torch.cat([piece.pop("row") for piece in done]).argsort()[place]
+        return {name: torch.cat([piece[name] for piece in done])[order] for name in done[0]}
+
+    def gather(self, own: list[Item]) -> list[Item]:
+        """Every process's items, in order of rank."""
+        if self.size == 1:
+            return own
+        shares: list[list[Item]] = [[] for _ in range(self.size)]
+        dist.all_gather_object(shares, own)
+        return [item for share in shares for item in share]
+
+
+def fill_rows(columns: Columns, rows: Tensor, results: Columns, customers: int) -> None:
+    """Put one group's `results` at its `rows`, making each column when it is first met."""
+    for name, values in results.items():
+        if name not in columns:
+            columns[name] = values.new_empty(customers, *values.shape[1:])
+        columns[name][rows] = values
+
+
+@contextmanager
+def one_thread() -> Iterator[int]:
+    """Stop torch from sharing out single operations, and yield how many threads it had.
+
+    Ours are too small to gain from that, and its threads spin while they wait: one other busy process
+    makes a fit twenty times slower.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield threads
+    finally:
+        torch.set_num_threads(threads)

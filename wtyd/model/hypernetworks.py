@@ -1,0 +1,89 @@
+"""Hyper-networks: how a customer's covariates shift the population parameters."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from wtyd.errors import WtydError
+from wtyd.model.parameters import Parameter
+
+BLOCKS = ("lifetime", "rate", "regularity")
+Declared = Sequence[tuple[str, Parameter]]  # each parameter with its block
+
+
+class Hypernetwork(nn.Module):
+    """Maps coded covariates [B, C] to shifts [B, P] of the parameters' log coordinates.
+
+    `blocks` names the parts that covariates may move; the others stay global. They move a part's scale,
+    and with `shapes` its other parameters as well.
+    """
+
+    movable: Tensor
+
+    def __init__(
+        self, covariates: int, declared: Declared, blocks: Sequence[str] = BLOCKS, shapes: bool = False
+    ) -> None:
+        super().__init__()
+        if isinstance(blocks, str) or set(blocks) - set(BLOCKS):
+            raise WtydError(f"prior.blocks={blocks} must be a list drawn from [{','.join(BLOCKS)}].")
+        movable = [
+            covariates > 0
+            and block in blocks
+            and parameter.bounds[0] < parameter.bounds[1]
+            and (parameter.meaning is not None or (shapes and parameter.name != "k"))
+            for block, parameter in declared
+        ]
+        self.register_buffer("movable", torch.tensor(movable), persistent=False)
+
+    def linear_weights(self) -> Tensor | None:
+        """The weights [C, P], if the shift is linear in the covariates: those get Newton steps and errors."""
+        return None
+
+
+class GlobalPrior(Hypernetwork):
+    """The same parameters for everyone."""
+
+    def __init__(self, covariates: int, declared: Declared) -> None:
+        super().__init__(covariates, declared, blocks=())
+
+    def forward(self, covariates: Tensor) -> Tensor:
+        return covariates.new_zeros(len(covariates), len(self.movable))
+
+
+class LogLinearPrior(Hypernetwork):
+    """Each covariate multiplies each scale by a factor of its own."""
+
+    def __init__(
+        self, covariates: int, declared: Declared, blocks: Sequence[str] = BLOCKS, shapes: bool = False
+    ) -> None:
+        super().__init__(covariates, declared, blocks, shapes)
+        self.weight = nn.Parameter(torch.zeros(covariates, len(declared), dtype=torch.float64))
+
+    def forward(self, covariates: Tensor) -> Tensor:
+        return covariates @ self.weight * self.movable
+
+    def linear_weights(self) -> Tensor:
+        return self.weight
+
+
+class MlpPrior(Hypernetwork):
+    """A small network, for effects that bend or interact."""
+
+    def __init__(
+        self,
+        covariates: int,
+        declared: Declared,
+        blocks: Sequence[str] = BLOCKS,
+        shapes: bool = False,
+        hidden: int = 16,
+    ) -> None:
+        super().__init__(covariates, declared, blocks, shapes)
+        if not isinstance(hidden, int) or hidden < 1:
+            raise WtydError(f"prior.hidden={hidden} must be a whole number of units, such as 16.")
+        last = nn.Linear(hidden, len(declared), bias=False)
+        nn.init.zeros_(last.weight)
+        self.network = nn.Sequential(nn.Linear(covariates, hidden), nn.Tanh(), last).double()
+
+    def forward(self, covariates: Tensor) -> Tensor:
+        return self.network(covariates) * self.movable

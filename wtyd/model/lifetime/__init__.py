@@ -1,0 +1,1 @@
+"""The law of the moment at which a customer leaves for good."""

@@ -1,0 +1,1 @@
+"""The law of the inter-transaction times (ITTs), the gaps between purchases."""

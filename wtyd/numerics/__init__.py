@@ -1,0 +1,1 @@
+"""Special functions, quadrature rules and interpolation tables, with no knowledge of the model."""

@@ -1,0 +1,44 @@
+"""The table that users get: a row for each customer."""
+
+import numpy as np
+import pyarrow as pa
+
+from wtyd.data.customers import Customers
+from wtyd.data.histories import Histories
+from wtyd.durations import YEAR
+from wtyd.inference.parallel import Columns
+from wtyd.predict.fitted import Fitted
+from wtyd.predict.forecast import ForecastOptions
+
+COLUMNS = ("p_alive", "p_active", "expected_purchases", "rate", "regularity", "log_likelihood")
+
+
+def customer_table(
+    fitted: Fitted, customers: Customers, histories: Histories, scores: Columns, options: ForecastOptions
+) -> pa.Table:
+    """A row a customer. Times are in days."""
+    arrays = {name: values.numpy() for name, values in scores.items()}
+    calendar = customers.calendar
+    wait = arrays["median_wait"].clip(max=100 * YEAR)
+    if not calendar.time_unit_days and not (customers.times % 1).any():
+        wait = wait.round().clip(min=1)
+    table = {
+        "customer_id": customers.ids,
+        "frequency": histories.frequency.numpy(),
+        "recency": histories.recency.numpy(),
+        "total_time": histories.total_time.numpy(),
+        **{name: arrays[name] for name in COLUMNS},
+        "purchases_low": arrays["purchases_low"].astype(np.int64),
+        "purchases_high": arrays["purchases_high"].astype(np.int64),
+        "p_alive_at_horizon": arrays["p_alive_at_horizon"],
+        "next_purchase": calendar.dates(calendar.cutoff + wait),
+    }
+    if (spend := expected_spend(fitted, customers)) is not None:
+        table |= {"expected_spend": spend, "clv": spend * arrays["discounted_purchases"]}
+    return pa.table(table | {name: values for name, values in arrays.items() if name.startswith("renewal_")})
+
+
+def expected_spend(fitted: Fitted, customers: Customers) -> np.ndarray | None:
+    if fitted.spend is None or customers.amounts is None:
+        return None
+    return fitted.spend.expected(*customers.spending())
