@@ -23,3 +23,10 @@ encoding: null
 sheet: null
 cycle_start: null
 cycle_end: null
+
+# What the rows mean. See docs/exports.md.
+keep: null # such as status:paid
+drop: null
+amount_per: null # row, or the column of order numbers
+observed_until: null # a date or today, if that is after the last order
+rules_off: []

@@ -38,17 +38,20 @@ class Calendar:
         names: tuple[str, str] = ("data.cutoff", "data.end"),
     ) -> "Calendar":
         """With no cutoff everything up to `end` is known. `names` are the settings to blame in errors."""
-        last = store.last_time if end is None else _to_time(end, store, settings, names[1])
+        observed = observed_until(store, settings)
+        observed = store.last_time if observed is None else observed
+        last = observed if end is None else _to_time(end, store, settings, names[1])
         known = last if cutoff is None else _to_time(cutoff, store, settings, names[0])
         period = to_days(settings.period, "data.period") if settings.period else 0
         calendar = cls(known, last, period if period > 1 else None, store.time_unit_days)
 
-        span = f"the log, which runs from {calendar.show(store.first_time)} to {calendar.show(store.last_time)}"
+        span = f"the log, which runs from {calendar.show(store.first_time)} to {calendar.show(observed)}"
         slack = max(31, (store.last_time - store.first_time) / 10)
-        if cutoff is not None and not store.first_time <= known <= max(last, store.last_time + GRACE):
-            raise WtydError(f"{names[0]}={cutoff} lies outside {span}. Choose a date within it.")
-        if not store.first_time <= last <= store.last_time + slack:
-            raise WtydError(f"{names[1]}={end} lies too far outside {span}. Choose a date within it.")
+        fix = "Choose a date within it, or set data.observed_until if observation went on after the last order."
+        if cutoff is not None and not store.first_time <= known <= max(last, observed + GRACE):
+            raise WtydError(f"{names[0]}={cutoff} lies outside {span}. {fix}")
+        if not store.first_time <= last <= observed + slack:
+            raise WtydError(f"{names[1]}={end} lies too far outside {span}. {fix}")
         if end is not None and last < known:
             raise WtydError(f"{names[1]}={end} is before {names[0]}={cutoff}. Choose a later end.")
         return calendar if last > known else cls(known, known, calendar.period, calendar.time_unit_days)
@@ -78,19 +81,30 @@ class Calendar:
         return f"{date:g}" if self.time_unit_days else str(date.astype("datetime64[D]"))
 
 
+def observed_until(store: Store, settings: LogSettings) -> float | None:
+    """When observation ended, if the user said so: now, or when the store was prepared."""
+    if (date := settings.observed_until or store.observed_until) is None:
+        return None
+    if (time := _to_time(date, store, settings, "data.observed_until")) < store.first_time:
+        raise WtydError(f"data.observed_until={date} is before the log's first purchase. Choose a later date.")
+    return time
+
+
 def _to_time(date: Date, store: Store, settings: LogSettings, name: str) -> float:
     if store.time_unit_days:
         with contextlib.suppress(ValueError, TypeError, OverflowError):
             return round(float(str(date)) * store.time_unit_days * DAY) / DAY
         raise WtydError(f"{name}={date} must be a plain number, as the log's dates are.")
 
+    if str(date).lower() == "today":
+        date = pd.Timestamp.now(settings.timezone).date()
     stamp = pd.NaT
     # ISO only: 01/02/2024 could be either of two days.
     if not isinstance(date, str | numbers.Real) or re.match(r"\d{4}-?\d\d-?\d\d", str(date)):
         with contextlib.suppress(ValueError, TypeError):
             stamp = pd.Timestamp(str(date))
     if stamp is pd.NaT:
-        raise WtydError(f"{name}={date} is not a date. Write it like 2024-12-31.")
+        raise WtydError(f"{name}={date} is not a date. Write it like 2024-12-31, or `today`.")
     if stamp.tzinfo:
         stamp = stamp.tz_convert(settings.timezone or "UTC").tz_localize(None)
     time = int(stamp.as_unit("us").asm8.astype(np.int64))

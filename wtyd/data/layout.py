@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from wtyd.data.census import DayCensus
 from wtyd.data.reader.parquet import data_files, is_parquet, open_parquet
 from wtyd.data.settings import DAY
 from wtyd.errors import WtydError
@@ -27,8 +28,12 @@ class Outline:
     first: int = 2**63  # microseconds since 1970
     last: int = -(2**63)
     has_time_of_day: bool = False
+    purchases: DayCensus = dataclasses.field(default_factory=DayCensus)
+    arrivals: DayCensus = dataclasses.field(default_factory=DayCensus)  # first purchases
 
-    def see(self, times: np.ndarray) -> None:
+    def see(self, times: np.ndarray, lengths: np.ndarray) -> None:
+        self.purchases.add(times)
+        self.arrivals.add(times[lengths.cumsum() - lengths])
         self.first, self.last = min(self.first, int(times.min())), max(self.last, int(times.max()))
         self.has_time_of_day = self.has_time_of_day or bool((times // DAY * DAY != times).any())
 

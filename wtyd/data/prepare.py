@@ -99,6 +99,7 @@ def _build(source: Source, target: Path, settings: LogSettings, stamp: str | Non
             "fingerprint": stamp,
             "resolution": settings.resolution,
             "time_unit_days": settings.time_unit_days,
+            "observed_until": settings.observed_until,
             "reading": reading.summary(),
             "notes": reading.notes(),
             "warnings": reading.warnings(),
@@ -148,8 +149,7 @@ def _ready_made(path: Path, settings: LogSettings) -> Store:
         held = listing(store.covariates) or "none"
         raise WtydError(f"The store {path} has no covariate {missing[0]!r} (it has {held}). Prepare it again.")
     if store.resolution > settings.resolution:
-        caution = "The store merged purchases over a longer period than data.period. Prepare it again to part them."
-        store.notes, store.warnings = [*store.notes, caution], [*store.warnings, caution]
+        store.warn("The store merged purchases over a longer period than data.period. Prepare it again to part them.")
     return store
 
 

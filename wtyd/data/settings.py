@@ -4,6 +4,7 @@ import codecs
 import dataclasses
 import datetime
 import difflib
+import re
 import zoneinfo
 from collections.abc import Mapping
 from typing import Any, Self
@@ -15,6 +16,9 @@ DAY = 86_400_000_000  # in microseconds, the unit of every time on its way to th
 FIRST_AMOUNT = "first_amount"
 
 _CHOICES = {"format": ("orders", "fec"), "date_order": ("dmy", "mdy", "ymd"), "decimal": ("point", "comma")}
+_RULES = "status guests email_case customer_choice date_choice amount_choice order_totals currencies"
+RULES = (*_RULES.split(), "overlaps", "stray_dates", "segments")
+_PER_LOG = ("observed_until",)  # true of one export, so a model does not pass them on to the next
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 
 
@@ -47,6 +51,12 @@ class LogSettings:
     cycle_start: str | None = None
     cycle_end: str | None = None
 
+    keep: Any = ()  # tidied to pairs of a column and its values
+    drop: Any = ()
+    amount_per: str | None = None  # "row", or the column of order numbers
+    observed_until: str | None = None
+    rules_off: tuple[str, ...] = ()
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _tidy(field.name, getattr(self, field.name)))
@@ -60,6 +70,9 @@ class LogSettings:
     @classmethod
     def from_mapping(cls, mapping: Mapping[str, Any]) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]
+        mapping = dict(mapping)
+        for key in [key for key in mapping if str(key).startswith(("keep.", "drop."))]:  # data.keep.status=paid
+            mapping[key[:4]] = (*_filters(key[:4], mapping.get(key[:4])), (key[5:], mapping.pop(key)))
         for key in mapping:
             if key not in known:
                 close = difflib.get_close_matches(str(key), known, n=1, cutoff=0.5)
@@ -69,9 +82,17 @@ class LogSettings:
 
     @classmethod
     def from_config(cls, data: Mapping[str, Any], replaced: Mapping[str, Any] | None = None) -> Self:
-        """From a run's `data` group, less the keys that choose the log and its dates rather than how to read it."""
-        reading = {key: value for key, value in data.items() if key not in ("path", "cutoff", "end")}
+        """From a run's `data` group, less the keys that choose the log and its dates rather than how to read it.
+
+        With `replaced`, even if empty, the settings are for another log than the run's own.
+        """
+        skipped = ("path", "cutoff", "end", *(() if replaced is None else _PER_LOG))
+        reading = {key: value for key, value in data.items() if key not in skipped}
         return cls.from_mapping({**reading, **(replaced or {})})
+
+    def applies(self, rule: str) -> bool:
+        assert rule in RULES
+        return not {rule, "all"} & set(self.rules_off)
 
     @property
     def resolution(self) -> int:
@@ -96,6 +117,14 @@ def _tidy(name: str, value: Any) -> Any:
         return value
     if name == "covariates":
         return _names(value)
+    if name in ("keep", "drop"):
+        return _filters(name, value)
+    if name == "rules_off":
+        if unknown := [rule for rule in _names(value) if rule not in (*RULES, "all")]:
+            raise WtydError(f"data.rules_off has no rule {unknown[0]!r}. Choose from all, {', '.join(RULES)}.")
+        return _names(value)
+    if name == "observed_until" and str(value).lower() == "today":
+        return datetime.date.today().isoformat()  # so that yesterday's store is not reused
     if name == "header":
         if str(value).lower() not in ("true", "false"):
             raise WtydError(f"data.header={value} must be true or false.")
@@ -112,6 +141,20 @@ def _names(value: Any) -> tuple[str, ...]:
         return ()
     names = value if hasattr(value, "__iter__") and not isinstance(value, str) else str(value).split(",")
     return tuple(dict.fromkeys(str(name).strip() for name in names if str(name).strip()))
+
+
+def _filters(name: str, value: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """From a mapping of columns to values, or from one or several texts such as `status:failed|void`."""
+    found: dict[str, tuple[str, ...]] = {}
+    entries = value.items() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else [value]
+    for entry in entries if value else ():
+        if isinstance(entry, str) and (parts := re.fullmatch(r"(.+?)[:=](.*)", entry)):
+            entry = parts[1], parts[2].split("|")
+        if not isinstance(entry, list | tuple) or len(entry) != 2:
+            raise WtydError(f"data.{name}={value} is not understood. Give a column and a value, as in status:paid.")
+        column, cells = str(entry[0]).strip(), entry[1] if isinstance(entry[1], list | tuple | set) else [entry[1]]
+        found[column] = (*found.get(column, ()), *sorted("" if cell is None else str(cell).strip() for cell in cells))
+    return tuple(found.items())
 
 
 def _text(name: str, text: str) -> str | None:

@@ -60,6 +60,11 @@ class Store:
         self.notes: list[str] = metadata.get("notes", [f"Read a store of {self.customers:,} customers."])
         self.warnings: list[str] = metadata.get("warnings", [])
         self.reused = False
+        self.observed_until: str | None = metadata.get("observed_until")
+        self.purchases, self.arrivals = outline.purchases, outline.arrivals
+
+    def warn(self, sentence: str) -> None:
+        self.notes, self.warnings = [*self.notes, sentence], [*self.warnings, sentence]
 
     def block(self, index: int, *, ids: bool = True) -> Block:
         name, start, stop = self._blocks[index]

@@ -102,7 +102,7 @@ def _check_histories(file: Path, ids: pa.Array, batch: pa.RecordBatch, outline: 
         _refuse(file, ids, sizes != lengths, "not one amount for each date. Write null for an unknown one.")
         amounts = np.asarray(batch["amounts"].flatten().cast(pa.float64(), safe=False))
         refuse((amounts < 0) | np.isinf(amounts), "a negative or infinite amount. Net or leave out refunds.")
-    outline.see(times)
+    outline.see(times, lengths)
     return lengths
 
 

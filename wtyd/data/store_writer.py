@@ -31,7 +31,8 @@ def write_store(
     ):
         for block in _blocks(first, rest):
             writer.write_table(block, row_group_size=block.num_rows)
-            outline.see(pc.list_flatten(block["dates"]).cast(pa.int64()).to_numpy())
+            dates = block["dates"].chunk(0)
+            outline.see(dates.flatten().cast(pa.int64()).to_numpy(), dates.value_lengths().to_numpy())
             outline.add_block(".", block.num_rows)
         writer.add_key_value_metadata({METADATA_KEY: json.dumps({"version": FORMAT_VERSION} | describe())})
     return outline

@@ -1,9 +1,13 @@
 """Customer ids: int64 where that loses nothing, else text."""
 
+import re
+
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from wtyd.data.reader.cells import BadCell, first_where, is_number, is_text, matches
+from wtyd.errors import WtydError
 
 MAX_ID_BYTES = 1000
 
@@ -67,6 +71,24 @@ def as_type(ids: pa.Array, kind: pa.DataType) -> pa.Array:
     if is_text(ids) and kind == pa.int64() and not _are_integers(ids):
         ids = pc.if_else(matches(ids, r"0|-?[1-9]\d{0,17}"), ids, None)
     return ids.cast(kind)
+
+
+def is_id(ids: pa.Array, wanted: object) -> np.ndarray:
+    """Which of a store's ids is the one asked for, even if pandas has made that a float."""
+    text = str(wanted).strip()
+    spelled = ids.cast(pa.string())
+    found = pc.equal(spelled, text)
+    if not found.true_count and isinstance(wanted, float | np.floating) and not is_text(ids):
+        found = pc.equal(ids.cast(pa.float64(), safe=False), float(wanted))  # past 2^53 the float has lost digits
+        if found.true_count > 1:
+            raise WtydError(f"The id {wanted} has lost digits as a float, and fits several customers. Give an integer.")
+    elif not found.true_count:
+        found = pc.equal(pc.utf8_lower(spelled), text.lower()) if "@" in text else pc.equal(spelled, _whole(text))
+    return np.asarray(found)
+
+
+def _whole(text: str) -> str:
+    return text[:-2] if re.fullmatch(_FLOAT_EXPORT, text) else text
 
 
 def _are_integers(text: pa.Array) -> bool:

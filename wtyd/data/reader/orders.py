@@ -8,8 +8,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from wtyd.data.census import DayCensus
 from wtyd.data.reader import columns, scan
-from wtyd.data.reader.absurd import DayCensus
 from wtyd.data.reader.attributes import Attribute
 from wtyd.data.reader.dates import date_converter
 from wtyd.data.reader.ids import Ids, as_type
@@ -128,13 +128,14 @@ class Orders:
         """Filter rows that have all been through `batches`, since a date is absurd only beside the others."""
         for part in parts:
             if self._census:
-                start, end = self._census.sound_range()
+                start, end = (day * 86_400_000_000 for day in self._census.sound_days())
                 absurd = pc.or_(pc.less(part["dates"], start), pc.greater_equal(part["dates"], end))
                 self._reading.counts["absurd_date"] += absurd.true_count
                 part = part.filter(pc.invert(absurd).fill_null(True)) if absurd.true_count else part
             yield part
-        if self._census and (doubt := self._census.doubt()):
-            self._reading.caution(doubt)
+        if self._census and (late := self._census.strays()):
+            before, after = (str(pa.scalar(day, pa.date32())) for day in late[:2])
+            self._reading.caution(f"The log jumps from {before} to a few rows from {after} on. Correct them.")
 
 
 def _amounts(batch: scan.Batch) -> scan.Batch:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.data.reader.parquet import ParquetTable, is_parquet
+from wtyd.data.reader.parquet import ParquetTable, data_files, is_parquet
 from wtyd.data.reader.table import IsHeader, MemoryTable, Table
 from wtyd.data.reader.text import TextTable
 from wtyd.data.reader.workbook import SheetTable, is_workbook
@@ -32,6 +32,13 @@ def existing_path(given: str | os.PathLike[str]) -> Path:
     if not (path.is_file() or path.is_dir()):
         raise WtydError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file.")
     return path
+
+
+def log_files(source: Any) -> list[Path]:
+    """Every file that a path, a folder, a pattern or a list of them stands for."""
+    source = as_source(source)
+    parts = source if isinstance(source, tuple) else [source]
+    return [file for part in parts if isinstance(part, Path) for file in data_files(part)]
 
 
 def as_source(source: Any) -> Source:

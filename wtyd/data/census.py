@@ -1,0 +1,70 @@
+"""Rows by day, which tell placeholder and stray dates from real ones without a look at today's date."""
+
+import numpy as np
+
+from wtyd.data.settings import DAY
+
+_FIRST, _END = np.array(["1901-01-01", "2200-01-01"], "datetime64[D]").astype(np.int64)
+_ISOLATION = 20 * 365
+_FORTNIGHT = 14  # a shorter stretch of late rows hardly moves a forecast
+_STRAY = 50  # times below the log's pace; the sharpest fall in the public logs of the benchmarks is under 10
+_DOUBTFUL = 15
+
+
+class DayCensus:
+    """How many rows fall on each day. Days count from 1970."""
+
+    def __init__(self) -> None:
+        self._rows = np.zeros(_END - _FIRST + 2, np.int64)  # with a bin for too early and one for too late
+
+    def add(self, times: np.ndarray) -> None:
+        if times.size:
+            bins = (times // DAY).clip(_FIRST - 1, _END)
+            low = bins.min()
+            counts = np.bincount(bins - low)
+            self._rows[low - (_FIRST - 1) :][: counts.size] += counts
+
+    def up_to(self, day: float) -> int:
+        return int(self._rows[: max(0, int(day // 1) - _FIRST + 2)].sum())
+
+    def sound_days(self) -> tuple[int, int]:
+        """The first day of the real dates, and the one after their last."""
+        days = np.flatnonzero(self._rows[1:-1]) + _FIRST
+        if not days.size:
+            return 0, 0
+        stretches = np.split(days, np.flatnonzero(np.diff(days) > _ISOLATION) + 1)
+        longest = max(map(len, stretches))
+        # 1970-01-01 is what a zero becomes, so it is a stray even in a tiny log.
+        sound = [s for s in stretches if len(s) * 10 > longest and s.tolist() != [0]] or stretches
+        return int(sound[0][0]), int(sound[-1][-1] + 1)
+
+    def wait(self) -> float:
+        """The mean number of days from one row to the next among the last ten; infinite with fewer rows."""
+        passed = np.cumsum(self._rows[::-1])
+        return np.inf if passed[-1] < 10 else float(np.searchsorted(passed, 10) - np.searchsorted(passed, 1)) / 9
+
+    def strays(self) -> tuple[int, int, bool] | None:
+        """If a few late rows stretch the log: the last day before them, their first, and whether that is certain.
+
+        They must come far more slowly than rows did just before, and than in any earlier lull of that length,
+        so neither a decline nor a closed season qualifies.
+        """
+        start, end = self.sound_days()
+        rows = self._rows[start - (_FIRST - 1) : end - (_FIRST - 1)]
+        days, total = np.flatnonzero(rows), np.append(0, rows.cumsum())
+        later = total[-1] - total[days + 1]
+        few = (later <= max(3, total[-1] / 50)) & (later * 5 <= total[-1]) & (days < rows.size - _FORTNIGHT)
+        best, found = 0.0, None
+        for place in np.flatnonzero(few):
+            day, span = days[place], rows.size - 1 - days[place]
+            since = max(0, min(day - 27, days[max(0, place - 9)]))  # four weeks, or ten days with rows
+            pace = (total[day + 1] - total[since]) / (day + 1 - since)
+            # The opening is often slow, so lulls are looked for after the first twentieth of the rows.
+            body = total[np.searchsorted(total, total[-1] / 20) : day + 2]
+            lull = (body[span:] - body[:-span]).min(initial=total[-1]) if body.size > span else np.inf
+            fall = min(pace * span, lull) / later[place]
+            abrupt = total[day + 1 + _FORTNIGHT] - total[day + 1] <= pace * _FORTNIGHT / _DOUBTFUL
+            evidence = pace * span - later[place] * (1 + np.log(pace * span / later[place]))  # Poisson
+            if fall >= _DOUBTFUL and abrupt and evidence > best:
+                best, found = evidence, (start + int(day), start + int(days[place + 1]), fall >= _STRAY and place >= 9)
+        return found
