@@ -7,13 +7,18 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from wtyd.allocator import keep_freed_memory
 from wtyd.errors import WtydError, WtydWarning
+
+if TYPE_CHECKING:
+    from wtyd.api.scored_log import ScoredLog
+    from wtyd.predict.fitted import Fitted
 
 Arguments = argparse.Namespace
 
@@ -63,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(name, metavar=name.upper())
         if "model" in positionals:
             sub.add_argument("--trust", action="store_true", help="load parts from outside wtyd, running their code")
+            sub.add_argument("--device", help="where to compute, such as cuda or cuda:1 (default: cpu)")
         return sub
 
     predict, forecast = command(_predict, "model", "log"), command(_forecast, "model", "log")
@@ -100,43 +106,39 @@ def _parser() -> argparse.ArgumentParser:
 
 def _predict(arguments: Arguments, rest: list[str]) -> None:
     """score each customer with a saved model"""
-    from wtyd.api import load
+    from wtyd.api.scored_log import forecast_options
     from wtyd.data.export import table_writer
 
-    model, data = load(arguments.model, trust=arguments.trust), _data_settings(rest)
-    options = model._options(arguments.horizon, arguments.discount, arguments.interval, arguments.posterior)
-    with table_writer(_not_an_input(arguments)) as write:
-        for table in model._tables(arguments.log, options, arguments.as_of, data):
+    fitted = _fitted(arguments)
+    options = forecast_options(fitted, **_picked(arguments, "horizon", "discount", "interval", "posterior"))
+    with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
+        for table in log.tables(options):
             write(table)
 
 
 def _forecast(arguments: Arguments, rest: list[str]) -> None:
-    """forecast the whole base's purchases and revenue by week or month"""
+    """forecast purchases and revenue, period by period"""
     import pyarrow as pa
 
-    from wtyd.api import load
+    from wtyd.api.scored_log import forecast_options
     from wtyd.data.export import table_writer
 
-    model, data = load(arguments.model, trust=arguments.trust), _data_settings(rest)
-    with table_writer(_not_an_input(arguments)) as write:
-        periods = model.forecast(arguments.log, arguments.horizon, arguments.as_of, by=arguments.by, **data)
-        write(pa.Table.from_pandas(periods, preserve_index=False))
+    fitted = _fitted(arguments)
+    options = forecast_options(fitted, horizon=arguments.horizon)
+    with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
+        write(pa.Table.from_pandas(log.forecast(options, arguments.by), preserve_index=False))
 
 
 def _evaluate(arguments: Arguments, rest: list[str]) -> None:
     """check a saved model's forecast against what followed a cutoff"""
-    from wtyd.api import load
-
-    model, data = load(arguments.model, trust=arguments.trust), _data_settings(rest)
-    print(json.dumps(model.evaluate(arguments.log, arguments.cutoff, arguments.end, **data), indent=2))
+    with _scored(_fitted(arguments), arguments, rest) as log:
+        print(json.dumps(log.evaluate(), indent=2))
 
 
 def _report(arguments: Arguments, rest: list[str]) -> None:
     """write the report for a saved model and a log"""
-    from wtyd.api import load
-
-    model, data = load(arguments.model, trust=arguments.trust), _data_settings(rest)
-    model.report(arguments.log, _not_an_input(arguments), arguments.cutoff, arguments.end, arguments.horizon, **data)
+    with _scored(_fitted(arguments), arguments, rest) as log:
+        log.report(arguments.output, arguments.horizon)
 
 
 def _prepare(arguments: Arguments, rest: list[str]) -> None:
@@ -150,14 +152,14 @@ def _prepare(arguments: Arguments, rest: list[str]) -> None:
 
 def _simulate(arguments: Arguments, rest: list[str]) -> None:
     """write a simulated order log"""
-    from wtyd.api import load, simulated_log
+    from wtyd.api.simulation import simulated_log
     from wtyd.data.export import table_writer
 
     parts = [word for word in rest if not word.startswith("parameters.")]
     parameters = _values([word for word in rest if word not in parts], "parameters.")
-    model = load(arguments.model, trust=arguments.trust) if arguments.model else None
+    fitted = _fitted(arguments) if arguments.model else None
     with table_writer(arguments.output) as write:
-        write(simulated_log(arguments.customers, parts, {}, arguments.length, arguments.seed, parameters, model))
+        write(simulated_log(arguments.customers, parts, {}, arguments.length, arguments.seed, parameters, fitted))
 
 
 def _compare(arguments: Arguments, rest: list[str]) -> None:
@@ -172,6 +174,31 @@ def _study(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.studies import run_study
 
     run_study(arguments.name, Path(arguments.out), arguments.size, rest)
+
+
+def _fitted(arguments: Arguments) -> "Fitted":
+    from wtyd.api.devices import on_device
+    from wtyd.predict.fitted import Fitted
+
+    return on_device(Fitted.load(arguments.model, trust=arguments.trust), getattr(arguments, "device", None))
+
+
+@contextmanager
+def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator["ScoredLog"]:
+    """Open the command's log; once the command has worked, say how it was read and what day it was seen from."""
+    from wtyd.api.scored_log import open_log
+
+    output = getattr(arguments, "output", None)
+    if output and os.path.realpath(output) in map(os.path.realpath, (arguments.log, arguments.model)):
+        raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
+    with open_log(fitted, arguments.log, _data_settings(rest), **_picked(arguments, "as_of", "cutoff", "end")) as log:
+        yield log
+        notes = [note for note in log.store.notes if note not in log.store.warnings]
+        print(*notes, f"As of {log.as_of}.", sep="\n", file=sys.stderr)
+
+
+def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if name in names}
 
 
 def _data_settings(words: list[str]) -> dict[str, Any]:
@@ -194,10 +221,3 @@ def _values(words: list[str], prefix: str) -> dict[str, Any]:
         except HydraException:
             values[key.removeprefix(prefix)] = text
     return values
-
-
-def _not_an_input(arguments: Arguments) -> Any:
-    output = arguments.output
-    if output and os.path.realpath(output) in map(os.path.realpath, (arguments.log, arguments.model)):
-        raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
-    return output

@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 import pytest
 
 import wtyd
+from wtyd.api.scored_log import open_log
 from wtyd.report import write_report
 
 QUICK = ("trainer.max_steps=20", "compilation.steps=10", "early_stopping.enabled=false", "log_every=10")
@@ -51,8 +52,9 @@ def quick_fit():
 @pytest.fixture(scope="session")
 def summarize():
     def evaluation(model, orders, cutoff=None, horizon=None, **data):
-        with warnings.catch_warnings(action="ignore", category=wtyd.WtydWarning):
-            return model._summarize(orders, cutoff, None, horizon, data)
+        quiet = warnings.catch_warnings(action="ignore", category=wtyd.WtydWarning)
+        with quiet, open_log(model._fitted, orders, data, cutoff=cutoff) as log:
+            return log.summarize(horizon)
 
     return evaluation
 

@@ -136,7 +136,7 @@ def test_variation_and_its_theory(figures, purchases):
 
     known = purchases[~purchases["held_out"]]
     gaps = known.groupby("customer_id")["date"].diff().dt.days.groupby(known["customer_id"])
-    regulars = figures.evidence.regulars
+    regulars = figures.context.regulars
     assert list(regulars["variation"]) == pytest.approx(list(regulars["customer_id"].map(gaps.std() / gaps.mean())))
 
 

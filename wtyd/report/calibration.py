@@ -5,13 +5,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from wtyd.report.chart import BLUE, GREY, INK, count_axis, legend, panel, percent_axis
-from wtyd.report.evidence import Evidence
+from wtyd.report.context import Context
 
 SMALLEST_GROUP = 10
 
 
-def by_frequency(chart: Figure, evidence: Evidence) -> None:
-    groups = _grouped(evidence.outcomes, "frequency", _frequency_starts(evidence.outcomes["frequency"]))
+def by_frequency(chart: Figure, context: Context) -> None:
+    groups = _grouped(context.outcomes, "frequency", _frequency_starts(context.outcomes["frequency"]))
     low, high = groups["frequency"].min(), groups["frequency"].max()
     labels = [f"{a}" if a == b else f"{a}\N{EN DASH}{b}" for a, b in zip(low, high, strict=True)]
     if low.iloc[-1] < high.iloc[-1]:
@@ -25,8 +25,8 @@ def by_frequency(chart: Figure, evidence: Evidence) -> None:
     legend(axes)
 
 
-def of_p_active(chart: Figure, evidence: Evidence) -> None:
-    outcomes = evidence.outcomes.assign(bought=evidence.outcomes["actual"] > 0)
+def of_p_active(chart: Figure, context: Context) -> None:
+    outcomes = context.outcomes.assign(bought=context.outcomes["actual"] > 0)
     groups = _grouped(outcomes, "p_active", np.arange(10) / 10)
     share, size = groups["bought"].mean(), groups.size()
     # Wilson's interval, which keeps its width where all of a group bought, or none.

@@ -7,42 +7,42 @@ from matplotlib.figure import Figure
 
 from wtyd.errors import WtydError
 from wtyd.evaluation.summary import Evaluation
-from wtyd.report import calibration, over_time, spread
+from wtyd.report import calibration, distributions, over_time
 from wtyd.report.chart import WIDTH, Chart, house_style
-from wtyd.report.evidence import Evidence
+from wtyd.report.context import Context
 
 
 @dataclass(frozen=True)
 class Entry:
     title: str
-    draw: Callable[[Figure, Evidence], None]
-    applies: Callable[[Evidence], bool] = lambda _: True
+    draw: Callable[[Figure, Context], None]
+    applies: Callable[[Context], bool] = lambda _: True
     personal: bool = False
     """It shows single customers, so it must not leave the machine."""
 
 
-def _has_past(evidence: Evidence) -> bool:
-    return bool(evidence.scores["total_time"].max() > 0)
+def _has_past(context: Context) -> bool:
+    return bool(context.scores["total_time"].max() > 0)
 
 
-def _is_checked(evidence: Evidence) -> bool:
-    return evidence.checked is not None and len(evidence.checked.sample) >= calibration.SMALLEST_GROUP
+def _is_checked(context: Context) -> bool:
+    return context.checked is not None and len(context.checked.sample) >= calibration.SMALLEST_GROUP
 
 
-def _has_repeaters(evidence: Evidence) -> bool:
-    return bool((evidence.scores["frequency"] > 0).sum() >= 20)
+def _has_repeaters(context: Context) -> bool:
+    return bool((context.scores["frequency"] > 0).sum() >= 20)
 
 
-def _fills_histogram(evidence: Evidence) -> bool:
-    return evidence.has_regularity(20)
+def _fills_histogram(context: Context) -> bool:
+    return context.has_regularity(20)
 
 
-def _fills_plane(evidence: Evidence) -> bool:
-    return evidence.has_regularity(80)
+def _fills_plane(context: Context) -> bool:
+    return context.has_regularity(80)
 
 
-def _has_curve(evidence: Evidence) -> bool:
-    return sum("train/bound" in row for row in evidence.fitted.record.get("curve", ())) > 1
+def _has_curve(context: Context) -> bool:
+    return sum("train/bound" in row for row in context.fitted.record.get("curve", ())) > 1
 
 
 CATALOGUE = {
@@ -51,14 +51,14 @@ CATALOGUE = {
     "calibration_frequency": Entry("Light and heavy buyers", calibration.by_frequency, _is_checked),
     "calibration_p_active": Entry("Did the likely buyers buy?", calibration.of_p_active, _is_checked),
     "forecast": Entry("Expected purchases", over_time.forecast),
-    "p_alive": Entry("Who is still active", spread.p_alive),
-    "timelines": Entry("Chance of being active, over time", over_time.timelines, lambda e: bool(e.examples), True),
-    "rate": Entry("How often customers buy", spread.rate, _has_repeaters),
-    "regularity": Entry("How regularly customers buy", spread.regularity, _fills_histogram),
-    "regularity_rate": Entry("Do regular customers buy more often?", spread.regularity_rate, _fills_plane),
-    "regularity_variation": Entry("Regularity against the raw gaps", spread.regularity_variation, _fills_plane),
-    "p_alive_plane": Entry("Chance of being active, by habit", spread.p_alive_plane, _fills_plane),
-    "purchases_plane": Entry("Expected purchases, by habit", spread.purchases_plane, _fills_plane),
+    "p_alive": Entry("Who is still active", distributions.p_alive),
+    "timelines": Entry("Chance of being active, over time", over_time.timelines, lambda c: bool(c.examples), True),
+    "rate": Entry("How often customers buy", distributions.rate, _has_repeaters),
+    "regularity": Entry("How regularly customers buy", distributions.regularity, _fills_histogram),
+    "regularity_rate": Entry("Do regular customers buy more often?", distributions.regularity_rate, _fills_plane),
+    "regularity_variation": Entry("Regularity against the raw gaps", distributions.regularity_variation, _fills_plane),
+    "p_alive_plane": Entry("Chance of being active, by habit", distributions.p_alive_plane, _fills_plane),
+    "purchases_plane": Entry("Expected purchases, by habit", distributions.purchases_plane, _fills_plane),
     "training": Entry("Training curve", over_time.training, _has_curve),
 }
 
@@ -73,8 +73,8 @@ class Figures(Mapping[str, Chart]):
     """The figures that apply to these findings, by name. Each is drawn when it is first looked up."""
 
     def __init__(self, evaluation: Evaluation) -> None:
-        self.evidence = Evidence(evaluation)
-        self._names = [name for name, entry in CATALOGUE.items() if entry.applies(self.evidence)]
+        self.context = Context(evaluation)
+        self._names = [name for name, entry in CATALOGUE.items() if entry.applies(self.context)]
         self._drawn: dict[str, Chart] = {}
 
     def __getitem__(self, name: str) -> Chart:
@@ -84,7 +84,7 @@ class Figures(Mapping[str, Chart]):
             with house_style():
                 chart = Chart((WIDTH, 3.3))
                 chart.suptitle(CATALOGUE[name].title, x=0.01, y=0.985, ha="left", size=11.5, weight="bold")
-                CATALOGUE[name].draw(chart, self.evidence)
+                CATALOGUE[name].draw(chart, self.context)
             self._drawn[name] = chart
         return self._drawn[name]
 

@@ -31,17 +31,17 @@ def _render(figures: Figures) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    evidence = figures.evidence
-    summary, scores = evidence.summary, evidence.scores
+    context = figures.context
+    summary, scores = context.summary, context.scores
     environment.filters |= {
         "whole": "{:,.0f}".format,
         "percent": "{:.0%}".format,
         "digits": _digits,
         "compact": _compact,
-        "date": evidence.calendar.show,
+        "date": context.calendar.show,
     }
-    period, periods = evidence.forecast
-    best = evidence.base.best
+    period, periods = context.forecast
+    best = context.base.best
     return environment.get_template("page.html").render(
         summary,
         headlines=headlines(summary),
@@ -50,7 +50,7 @@ def _render(figures: Figures) -> str:
         sampled=len(scores) if len(scores) < summary["customers"] else None,
         period=period,
         periods=periods.to_dict("records"),
-        best=best.assign(last=evidence.calendar.cutoff - best["total_time"] + best["recency"]).to_dict("records"),
+        best=best.assign(last=context.calendar.cutoff - best["total_time"] + best["recency"]).to_dict("records"),
         notes=_reading_notes(summary["data"]["reading"]),
     )
 

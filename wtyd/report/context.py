@@ -8,13 +8,13 @@ import pandas as pd
 from wtyd.data.sampling import thin
 from wtyd.evaluation.summary import Evaluation
 from wtyd.predict.scoring import score
-from wtyd.report.course import Pace, Tracking, forecast_table
+from wtyd.report.tracking import Pace, Tracking, forecast_table
 
 RESCORED = 4000
 LONGEST_TIMELINE = 120  # purchases: more would blur together, and each one is scored twice
 
 
-class Evidence:
+class Context:
     def __init__(self, evaluation: Evaluation) -> None:
         self.fitted, self.summary, self.base = evaluation.fitted, evaluation.summary, evaluation.base
         self.scores, self.calendar = self.base.scores, self.base.sample.calendar

@@ -10,27 +10,27 @@ from matplotlib.figure import Figure
 
 from wtyd.durations import YEAR
 from wtyd.report.chart import BLUE, INK, ORANGE, count_axis, legend, log_axis, panel, percent_axis
-from wtyd.report.evidence import Evidence
+from wtyd.report.context import Context
 
 SMALLEST_CELL = 3
 RATE, REGULARITY = "Purchases a year while active", "Regularity"
 _BLUES = LinearSegmentedColormap.from_list("wtyd", ["#e3edf9", "#8db4e6", BLUE, "#0d2c57"])
 
 
-def p_alive(chart: Figure, evidence: Evidence) -> None:
-    axes = _histogram(chart, evidence.scores["p_alive"].clip(0, 1), np.linspace(0, 1, 21), "Chance of being active")
+def p_alive(chart: Figure, context: Context) -> None:
+    axes = _histogram(chart, context.scores["p_alive"].clip(0, 1), np.linspace(0, 1, 21), "Chance of being active")
     axes.set_xlim(0, 1)
     percent_axis(axes.xaxis)
 
 
-def rate(chart: Figure, evidence: Evidence) -> None:
-    rates = evidence.scores["rate"][evidence.scores["frequency"] > 0] * YEAR
+def rate(chart: Figure, context: Context) -> None:
+    rates = context.scores["rate"][context.scores["frequency"] > 0] * YEAR
     edges = _log_edges(rates, 30)
     log_axis(_histogram(chart, rates, edges, RATE).xaxis, edges[0], edges[-1])
 
 
-def regularity(chart: Figure, evidence: Evidence) -> None:
-    k = evidence.regulars["regularity"]
+def regularity(chart: Figure, context: Context) -> None:
+    k = context.regulars["regularity"]
     edges = _log_edges(k, 30)
     axes = _histogram(chart, k, edges, REGULARITY)
     axes.axvline(1, color=ORANGE, ls="--", lw=1.4, label="Buying at random")
@@ -38,33 +38,33 @@ def regularity(chart: Figure, evidence: Evidence) -> None:
     legend(axes)
 
 
-def regularity_rate(chart: Figure, evidence: Evidence) -> None:
-    k, rates = evidence.regulars["regularity"], evidence.regulars["rate"] * YEAR
+def regularity_rate(chart: Figure, context: Context) -> None:
+    k, rates = context.regulars["regularity"], context.regulars["rate"] * YEAR
     axes, _ = _plane(chart, k, rates, RATE)
     _trend(axes, k, rates)
     legend(axes)
 
 
-def regularity_variation(chart: Figure, evidence: Evidence) -> None:
-    k, variation = evidence.regulars["regularity"], evidence.regulars["variation"]
+def regularity_variation(chart: Figure, context: Context) -> None:
+    k, variation = context.regulars["regularity"], context.regulars["variation"]
     edges = np.linspace(0, max(1.1 * variation.quantile(0.995), 0.1), _cells(k) + 1)
     axes, _ = _plane(chart, k, variation, "Variation of the gaps", y_edges=edges)
     _trend(axes, k, variation)
     grid = np.geomspace(*axes.get_xlim(), 50)
-    theory = evidence.fitted.network.population.renewal.squared_variation(torch.from_numpy(grid)).sqrt()
+    theory = context.fitted.network.population.renewal.squared_variation(torch.from_numpy(grid)).sqrt()
     axes.plot(grid, theory.numpy(), color=INK, ls="--", lw=1.4, label="Theory")
     legend(axes)
 
 
-def p_alive_plane(chart: Figure, evidence: Evidence) -> None:
-    scores = evidence.scores
+def p_alive_plane(chart: Figure, context: Context) -> None:
+    scores = context.scores
     _, bar = _plane(chart, scores["regularity"], scores["rate"] * YEAR, RATE, scores["p_alive"])
     bar.mappable.set_clim(0, 1)
     percent_axis(bar.ax.yaxis)
 
 
-def purchases_plane(chart: Figure, evidence: Evidence) -> None:
-    scores = evidence.scores
+def purchases_plane(chart: Figure, context: Context) -> None:
+    scores = context.scores
     _plane(chart, scores["regularity"], scores["rate"] * YEAR, RATE, scores["expected_purchases"])
 
 

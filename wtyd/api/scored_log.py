@@ -1,0 +1,138 @@
+"""A fitted model with a log open before it: the work behind both `Model`'s methods and the commands."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from wtyd.data.calendar import GRACE, Calendar, Date
+from wtyd.data.covariates import describe_unseen
+from wtyd.data.customers import Customers, read_customers
+from wtyd.data.prepare import open_store
+from wtyd.data.settings import LogSettings
+from wtyd.data.store import Store
+from wtyd.durations import Duration
+from wtyd.errors import WtydError, WtydWarning
+from wtyd.inference.parallel import World
+from wtyd.predict import timeline
+from wtyd.predict.cache import ScoreCache
+from wtyd.predict.fitted import Fitted
+from wtyd.predict.options import ForecastOptions
+from wtyd.predict.scoring import score
+from wtyd.predict.table import customer_table
+
+if TYPE_CHECKING:
+    from wtyd.evaluation.summary import Evaluation
+
+Orders: TypeAlias = pd.DataFrame | pa.Table | str | os.PathLike[str]
+
+
+def forecast_options(fitted: Fitted, holdout: float = 0, renewal_theory: bool = False, **given: Any) -> ForecastOptions:
+    """The settings of training, but for those `given` other than None."""
+    chosen = fitted.config | {name: value for name, value in given.items() if value is not None}
+    return replace(ForecastOptions.of(chosen, holdout), renewal_theory=renewal_theory)
+
+
+@contextmanager
+def open_log(fitted: Fitted, orders: Orders, data: Mapping[str, Any], **dates: Date | None) -> Iterator["ScoredLog"]:
+    """`data` replaces the reading settings of training. `dates` are `as_of`, or a holdout's `cutoff` and `end`."""
+    trained = fitted.config["data"] | {"covariates": [each.name for each in fitted.coding.covariates]}
+    given = {key.removeprefix("data."): value for key, value in {**data.get("data", {}), **data}.items()}
+    settings = LogSettings.from_config(trained, {key: value for key, value in given.items() if key != "data"})
+    with open_store(orders, settings) as store:
+        warn(store.warnings)
+        if "as_of" in dates:
+            calendar = Calendar.as_of(store, settings, dates["as_of"])
+        else:
+            calendar = Calendar.of(store, settings, **dates, names=("cutoff", "end"))
+        yield ScoredLog(fitted, store, calendar)
+
+
+@dataclass(frozen=True)
+class ScoredLog:
+    fitted: Fitted
+    store: Store
+    calendar: Calendar
+
+    @property
+    def as_of(self) -> str:
+        return self.calendar.show(self.calendar.cutoff)
+
+    @property
+    def world(self) -> World:
+        return World(device=str(self.fitted.network.device))
+
+    def dated(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.attrs["as_of"] = self.as_of
+        return frame
+
+    def customers(self) -> Iterator[Customers]:
+        unseen, known = set(), 0
+        for customers in read_customers(self.store, self.calendar):
+            unseen |= self.fitted.coding.unseen(customers.covariate_table())
+            known += len(customers)
+            yield customers
+        late = f"{self.store.customers - known:,} customers first bought after {self.as_of}, and are left out."
+        stale = f"The log ends on {self.calendar.show(self.store.last_time)}, so no one counts as buying from then on."
+        is_stale = self.calendar.cutoff > self.store.last_time + GRACE
+        warn(describe_unseen(unseen) + [late] * (known < self.store.customers) + [stale] * is_stale)
+
+    def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
+        """The customer table, a block at a time."""
+        scorer = ScoreCache(partial(score, self.fitted.network, options=options))
+        for customers in self.customers():
+            histories = customers.histories(self.fitted.coding)
+            yield customer_table(self.fitted, customers, histories, scorer(histories), options)
+
+    def forecast(self, options: ForecastOptions, by: str) -> pd.DataFrame:
+        return self.dated(timeline.forecast_by_period(self.fitted, self.customers(), options, by))
+
+    def alive_over_time(self, customer_id: object) -> pd.DataFrame:
+        variational = forecast_options(self.fitted).variational
+        for block in read_customers(self.store, self.calendar):
+            assert block.ids is not None
+            if (chosen := np.asarray(block.ids.cast(pa.string()).to_pandas() == str(customer_id))).any():
+                return self.dated(timeline.alive_over_time(self.fitted, block[chosen], variational))
+        raise WtydError(f"Customer {customer_id} has no purchase in the log by that date. Check the id.")
+
+    def evaluate(self) -> dict[str, Any]:
+        """The holdout's figures alone: one pass at its length, whatever horizon the model was trained with."""
+        with warnings.catch_warnings():  # some dependencies add filters as they load
+            from wtyd.evaluation.assessment import assess
+        if not self.calendar.holdout:
+            raise WtydError(f"Nothing lies between cutoff={self.as_of} and the end. Choose an earlier cutoff.")
+        options = replace(forecast_options(self.fitted), horizon=self.calendar.holdout)
+        blocks = read_customers(self.store, self.calendar)
+        summary = assess(self.fitted, blocks, options, self.store.customers, self.world).summary
+        warn(summary["warnings"])
+        return summary["holdout"] | {
+            "customers": summary["customers"],
+            "customers_after_cutoff": self.store.customers - summary["customers"],
+            "log_likelihood": summary["log_likelihood"],
+        }
+
+    def summarize(self, horizon: Duration | None) -> "Evaluation":
+        with warnings.catch_warnings():
+            from wtyd.evaluation.summary import summarize
+        options = forecast_options(self.fitted, self.calendar.holdout, horizon=horizon)
+        evaluation = summarize(self.fitted, self.store, self.calendar, options, self.world)
+        warn(evaluation.base.summary["warnings"])
+        return evaluation
+
+    def report(self, path: str | os.PathLike[str], horizon: Duration | None) -> None:
+        with warnings.catch_warnings():
+            from wtyd.report import write_report
+        write_report(self.summarize(horizon), Path(path))
+
+
+def warn(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, WtydWarning, stacklevel=3)

@@ -1,0 +1,58 @@
+"""Simulated order logs."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from wtyd.api.model import Model
+from wtyd.durations import Duration, to_days
+from wtyd.errors import WtydError
+from wtyd.inference.assembly import build_network
+from wtyd.model.shop import RETAIL_SPEND, as_retailer, simulate_orders
+from wtyd.predict.fitted import Fitted
+
+
+def simulate(
+    customers: int,
+    *overrides: str,
+    length: Duration = "1871d",
+    seed: int = 0,
+    parameters: Mapping[str, float] | None = None,
+    model: Model | None = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """An order log from a fitted `model`, or from a retailer whose parts the settings choose.
+
+    `parameters` are in days, named as in `Model.parameters`.
+
+    >>> simulate(5000, "renewal=gamma", length="3y", parameters={"s_k": 8})
+    """
+    fitted = model._fitted if model else None
+    orders = simulated_log(customers, overrides, settings, length, seed, parameters or {}, fitted)
+    return orders.to_pandas(date_as_object=False)
+
+
+def simulated_log(
+    customers: int,
+    overrides: Iterable[str],
+    settings: Mapping[str, Any],
+    length: Duration,
+    seed: int,
+    parameters: Mapping[str, float],
+    fitted: Fitted | None,
+) -> pa.Table:
+    from wtyd.training.config import compose
+
+    if not 1 <= customers <= 10**8 or seed < 0:
+        raise WtydError("Simulate 1 to 100,000,000 customers, with a seed of 0 or more.")
+    if fitted and (overrides or settings):
+        raise WtydError("A model brings its own parts. Give a model or settings, not both.")
+    if fitted:
+        population, spend = copy.deepcopy(fitted.network.population).cpu(), fitted.spend
+    else:
+        network = build_network(compose(list(overrides), settings))
+        population, spend = as_retailer(network.population), RETAIL_SPEND
+    return simulate_orders(population.assign(parameters), customers, to_days(length, "length"), seed, spend)
