@@ -8,7 +8,8 @@ from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
 from wtyd.inference.parallel import Columns
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.forecast import ForecastOptions
+from wtyd.predict.options import ForecastOptions
+from wtyd.predict.value import expected_spend
 
 COLUMNS = ("p_alive", "p_active", "expected_purchases", "rate", "regularity", "log_likelihood")
 
@@ -34,11 +35,5 @@ def customer_table(
         "next_purchase": calendar.dates(calendar.cutoff + wait),
     }
     if (spend := expected_spend(fitted, customers)) is not None:
-        table |= {"expected_spend": spend, "clv": spend * arrays["discounted_purchases"]}
+        table |= {"expected_spend": spend, "clv": options.margin * spend * arrays["discounted_purchases"]}
     return pa.table(table | {name: values for name, values in arrays.items() if name.startswith("renewal_")})
-
-
-def expected_spend(fitted: Fitted, customers: Customers) -> np.ndarray | None:
-    if fitted.spend is None or customers.amounts is None:
-        return None
-    return fitted.spend.expected(*customers.spending())

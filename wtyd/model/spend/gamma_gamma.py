@@ -1,6 +1,7 @@
 """The Gamma-Gamma model of spend per purchase (Fader, Hardie and Lee 2005)."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -26,6 +27,9 @@ class Spend:
     def expected(self, purchases: np.ndarray, total: np.ndarray) -> np.ndarray:
         """The expected amount of a future purchase, after repeat `purchases` that came to `total`."""
         return (self.gamma + total) / (self.gamma / self.mean + purchases)
+
+    def summary(self) -> dict[str, Any]:
+        return asdict(self)
 
 
 def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, list[str]]:
