@@ -50,7 +50,7 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_newer_format_is_refused(saved):
-    rewrite(saved, format_version=lambda _: "2")
+    rewrite(saved, format_version=lambda _: "3")
     with pytest.raises(wtyd.WtydError, match="Upgrade wtyd"):
         wtyd.load(saved)
 

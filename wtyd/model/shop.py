@@ -34,11 +34,22 @@ def simulate_orders(
         who, age = _purchases(draw_histories(population.renewal, latents, days - born, rng))
         columns = {"customer_id": who + first + 1, "date": (born.numpy()[who] + age).astype(np.int32)}
         if spend:
-            scale = spend.gamma / rng.standard_gamma(spend.q, len(born))
-            columns["amount"] = rng.gamma(spend.p, scale[who]).round(2)
+            columns["amount"] = _amounts(spend, len(born), who, columns["date"], rng).round(2)
         parts.append(pa.table(columns))
     orders = pa.concat_tables(parts).combine_chunks().sort_by("date")
     return orders.set_column(1, "date", pa.array(OPENING_DAY + orders["date"].to_numpy()))
+
+
+def _amounts(spend: Spend, customers: int, who: np.ndarray, day: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For purchases in the order of `_purchases`. A first order that sets the level is drawn as log-normal."""
+    amounts = rng.gamma(spend.p, (spend.gamma / rng.standard_gamma(spend.q, customers))[who])
+    if spend.first_order and spend.observed:
+        spread = spend.observed["first_spread"]
+        first = spend.observed["first"] * rng.lognormal(-(spread**2) / 2, spread, customers)
+        factor = spend.first_order.factor(first)
+        amounts *= factor[who] / factor.mean()
+        amounts[:customers] = first
+    return amounts * spend.prices.at(day + OPENING_DAY.astype(int)) if spend.prices else amounts
 
 
 def _purchases(histories: Histories) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """A fitted model and its file: safetensors weights, with the rest as JSON metadata. See docs/outputs.md."""
 
+import copy
 import hashlib
 import json
 import os
@@ -18,7 +19,15 @@ from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import build_network
 from wtyd.model.spend import Spend
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FORMAT_1 = {
+    "margin": 1.0,
+    "unlimited": False,
+    "spend": {"name": "gamma_gamma", "first_order": False, "covariates": False, "drift": False, "season": False},
+    **dict.fromkeys(("whole_periods", "lapses", "anniversary", "season"), False),
+    "calendar": None,
+}
+"""The settings that format 1 lacks, as its models had them."""
 
 
 @dataclass
@@ -61,12 +70,12 @@ class Fitted:
             config, coding, spend, record = (
                 json.loads(metadata[key]) for key in ("config", "coding", "spend", "record")
             )
-            coding = Coding.from_plain(coding)
+            config, coding = copy.deepcopy(_FORMAT_1) | config, Coding.from_plain(coding)
             network = build_network(config, len(coding.columns), trust=trust)
             if checksum != _checksum(tensors, metadata):
                 raise ValueError("checksum mismatch")
             network.load_state_dict(tensors)
-            return cls(network.eval(), config, coding, spend and Spend(**spend), record)
+            return cls(network.eval(), config, coding, spend and Spend.from_plain(spend), record)
         except WtydError:
             raise
         except (SafetensorError, OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:

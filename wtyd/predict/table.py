@@ -9,7 +9,8 @@ from wtyd.durations import YEAR
 from wtyd.inference.parallel import Columns
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
-from wtyd.predict.value import expected_spend
+from wtyd.predict.remaining import median_lifetime
+from wtyd.predict.value import customer_value, expected_spend  # noqa: F401
 
 COLUMNS = ("p_alive", "p_active", "expected_purchases", "rate", "regularity", "log_likelihood")
 
@@ -33,7 +34,7 @@ def customer_table(
         "purchases_high": arrays["purchases_high"].astype(np.int64),
         "p_alive_at_horizon": arrays["p_alive_at_horizon"],
         "next_purchase": calendar.dates(calendar.cutoff + wait),
+        "median_remaining_lifetime": median_lifetime(fitted.network.population, histories, scores),
+        **customer_value(fitted, customers, histories, scores, options),
     }
-    if (spend := expected_spend(fitted, customers)) is not None:
-        table |= {"expected_spend": spend, "clv": options.margin * spend * arrays["discounted_purchases"]}
     return pa.table(table | {name: values for name, values in arrays.items() if name.startswith("renewal_")})

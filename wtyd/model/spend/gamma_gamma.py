@@ -1,42 +1,107 @@
-"""The Gamma-Gamma model of spend per purchase (Fader, Hardie and Lee 2005)."""
+"""The Gamma-Gamma model of spend per purchase (Fader, Hardie and Lee 2005). See docs/value.md."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import pandas as pd
+import scipy
 from scipy.special import digamma, gammaln
-from scipy.stats import spearmanr
+
+from wtyd.data.covariates import Coding
+from wtyd.data.customers import Customers
+from wtyd.model.spend.prices import PriceIndex
 
 FEWEST_CUSTOMERS = 5
+TOO_FEW = f"Fewer than {FEWEST_CUSTOMERS} customers have a paid repeat purchase, so value is left out."
+SHAPE_BOUNDS = (0.01, 1e4)
+
+
+@dataclass(frozen=True)
+class FirstOrder:
+    """A customer's level goes with (offset + their first amount) ** power.
+
+    A power of one is the Gamma-Gamma's own update by one more purchase, and zero ignores the first order.
+    """
+
+    power: float
+    offset: float
+    mean: float  # of paid first orders; it stands in for one that was free or has no amount
+
+    def factor(self, amounts: np.ndarray) -> np.ndarray:
+        return ((self.offset + np.where(amounts > 0, amounts, self.mean)) / (self.offset + self.mean)) ** self.power
 
 
 @dataclass(frozen=True)
 class Spend:
-    """Amounts are Gamma(p, nu), and each customer's nu is Gamma(q, gamma).
+    """Repeat amounts are Gamma(p, nu), and each customer's nu is Gamma(q, gamma).
 
-    `mean` is the expected amount for a customer with no repeat purchase. It is the model's own,
+    `mean` is the expected amount for a customer of whom nothing is known. It is the model's own,
     p gamma / (q - 1), unless q is so near one, or below it, that this strays far above what customers spend.
+    The first order and the covariates multiply a customer's gamma, by a factor of one on average.
+    All amounts are at a price index of one.
     """
 
     p: float
     q: float
     gamma: float
     mean: float
+    first_order: FirstOrder | None = None
+    prices: PriceIndex | None = None
+    effects: Sequence[float] = ()  # of the coded covariates on log spend, beside the first order's
+    scale: float = 1.0  # brings the factors' average to one
+    newcomer_effects: Sequence[float] = ()  # an intercept and the effects where the first order is not yet known
+    observed: Mapping[str, float] | None = None
+    """The means of `first` and `repeat` amounts, and the spreads of the logs of first amounts and their factors."""
+    sentences: Sequence[str] = ()
 
-    def expected(self, purchases: np.ndarray, total: np.ndarray) -> np.ndarray:
-        """The expected amount of a future purchase, after repeat `purchases` that came to `total`."""
-        return (self.gamma + total) / (self.gamma / self.mean + purchases)
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "Spend":
+        parts = {"first_order": FirstOrder, "prices": PriceIndex}
+        return cls(**{**plain, **{name: kind(**plain[name]) for name, kind in parts.items() if plain.get(name)}})
 
     def summary(self) -> dict[str, Any]:
-        return asdict(self)
+        """Plain data, without the additions that the model lacks."""
+        return {name: value for name, value in asdict(self).items() if value and (self.observed or name != "scale")}
+
+    def expected(self, purchases: np.ndarray, total: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
+        """The expected amount of a future purchase, after repeat `purchases` that came to `total`."""
+        return (self.gamma * factor + total) / (self.gamma / self.mean + purchases)
+
+    def posterior(self, customers: Customers, coding: Coding) -> tuple[np.ndarray, np.ndarray]:
+        """[B] each customer's expected amount at a price index of one, and [B] the shape of their nu."""
+        if self.prices:
+            customers = self.prices.deflate(customers)
+        assert customers.amounts is not None
+        purchases, total = customers.spending()
+        factor = self.scale * (self.first_order.factor(customers.amounts[customers.start]) if self.first_order else 1)
+        if self.effects:
+            factor = factor * np.exp(coding.encode(customers.covariate_table(), len(customers)) @ self.effects)
+        return self.expected(purchases, total, factor), self.shape(purchases)
+
+    def shape(self, purchases: np.ndarray) -> np.ndarray:
+        """Of the posterior of nu: q + p x, wherever `mean` is the model's own."""
+        return 1 + self.p * (self.gamma / self.mean + purchases)
+
+    @property
+    def newcomer_shape(self) -> float:
+        """Of nu before the first order is known, which adds the variance of its log factor."""
+        spread = self.observed["factor_spread"] if self.observed else 0
+        return 1 + 1 / (self.mean / (self.p * self.gamma) + spread**2)
+
+    def newcomer(self, coded: np.ndarray) -> np.ndarray:
+        """[B] the expected repeat amount of customers known only by their `coded` covariates [B, C]."""
+        if not self.newcomer_effects:
+            return np.full(len(coded), self.mean)
+        return self.mean * np.exp(self.newcomer_effects[0] + coded @ self.newcomer_effects[1:])
 
 
 def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, list[str]]:
     """Fit by maximum likelihood to each customer's repeat `purchases` and their `total`. Adds any warnings."""
     paid = total > 0
     if paid.sum() < FEWEST_CUSTOMERS:
-        return None, [f"Fewer than {FEWEST_CUSTOMERS} customers have a paid repeat purchase, so value is left out."]
+        return None, [TOO_FEW]
     count, average = purchases[paid], total[paid] / purchases[paid]
     unit = np.median(average)
     spent = count * average / unit
@@ -53,10 +118,15 @@ def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, l
         )
         return -height.mean(), -np.mean(slopes, axis=1)
 
-    bounds = np.log([(0.01, 1e4), (0.01, 1e4), (1e-8, 1e8)])
-    best = minimize(loss, np.log([3, 3, 1]), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-13)
+    bounds = np.log([SHAPE_BOUNDS, SHAPE_BOUNDS, (1e-8, 1e8)])
+    best = scipy.optimize.minimize(loss, np.log([3, 3, 1]), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-13)
     p, q, gamma = np.exp(best.x) * [1, 1, unit]
+    mean, warnings = usable_mean(p, q, gamma, count, average)
+    return Spend(*map(float, (p, q, gamma, mean))), warnings
 
+
+def usable_mean(p: float, q: float, gamma: float, count: np.ndarray, average: np.ndarray) -> tuple[float, list[str]]:
+    """`Spend.mean`, and doubts about the model, given repeat buyers' `count` of purchases and their `average`."""
     warnings = []
     mean = p * gamma / (q - 1) if q > 1 else np.inf
     if mean > 1.5 * average.mean():
@@ -65,11 +135,11 @@ def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, l
             f"Spend is so uneven (q = {q:.2f}) that the spend model's own mean is unusable. "
             f"Customers with no repeat purchase get the observed average, {mean:.2f}."
         )
-    if np.ptp(count) > 0 and np.ptp(average) > 1e-9 * unit:
-        correlation, p_value = spearmanr(count, average)
-        if abs(correlation) > 0.25 and p_value < 0.01:
+    if np.ptp(count) > 0 and np.ptp(average) > 1e-9 * np.median(average):
+        correlation = pd.Series(count).rank().corr(pd.Series(average).rank())
+        if abs(correlation) > max(0.25, 2.58 / np.sqrt(len(count) - 1)):  # sizeable, and significant at 1%
             warnings.append(
                 f"Spend per purchase and frequency are correlated (rank correlation {correlation:.2f}), but "
                 "customer value takes them as independent. Read the value of light buyers with care."
             )
-    return Spend(*map(float, (p, q, gamma, mean))), warnings
+    return float(mean), warnings
