@@ -111,8 +111,8 @@ def _fit(
 def _effects(effects: np.ndarray, coded: np.ndarray, coding: Coding) -> list[str]:
     """The three that account for most of the differences in spend, if they come to a twentieth."""
     sizes = np.abs(effects) * coded.std(0)
-    changes = [(coding.columns[i], effects[i]) for i in np.argsort(-sizes)[:3] if sizes[i] > 0.05]
+    rises = [(coding.columns[i][1], np.expm1(effects[i] * coding.columns[i][2])) for i in np.argsort(-sizes)[:3]]
     return [
-        f"With {change}, a customer's spend is {abs(np.expm1(effect * step)):.0%} {'higher' if effect > 0 else 'lower'}."
-        for (_, change, step), effect in changes
+        f"With {change}, a customer's spend is {abs(rise):.0%} {'higher' if rise > 0 else 'lower'}."
+        for change, rise in rises[: (sizes > 0.05).sum()]
     ]
