@@ -10,6 +10,7 @@ defaults:
   - trainer: cpu
   - objective: collapsed
   - logger: csv
+  - spend: auto
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -18,6 +19,8 @@ out: runs/${now:%Y-%m-%d_%H-%M-%S}
 seed: 42
 horizon: null # the holdout's length, else a year
 discount: 0.1 # a year, for clv
+margin: 1.0 # the share of revenue that counts as value
+unlimited: false # also give the value over an unlimited horizon
 interval: 0.9
 posterior: exact
 report: true
@@ -39,6 +42,9 @@ compilation:
   enabled: true
   customers: 5000
   steps: 100
+  batch_size: 256 # null: all of them
+  lr: 3e-3
+  max_purchases: 300 # expected, for a simulated customer; a longer history teaches nothing new
 
 early_stopping:
   enabled: true
@@ -46,10 +52,12 @@ early_stopping:
   max_customers: 1000
   patience: 4 # evaluations, one every log_every steps
   min_steps: 300
+  min_delta: 0.0 # nats a customer that count as a gain
 
 newton:
   enabled: true
   steps: 60
+  customers: 262144 # the sample that the population is fitted on, or all
   correct_rounding: true # acts on large logs only
 
 parameter_intervals:

@@ -3,6 +3,8 @@
 defaults:
   - override /data: fec
   - override /prior: loglinear
+  - override /renewal: weibull
+  - override /spend: gamma_gamma
 
 data:
   covariates: [state, party, first_amount]

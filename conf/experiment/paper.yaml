@@ -2,6 +2,8 @@
 # Algorithm 1 of Ghosh and Schein, with the settings of their latent-recovery and forecast studies.
 defaults:
   - override /objective: elbo
+  - override /renewal: weibull
+  - override /spend: gamma_gamma
 
 batch_size: 200
 log_every: 20

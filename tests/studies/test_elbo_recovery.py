@@ -4,7 +4,7 @@ from scipy import special, stats
 from wtyd.predict.uncertainty import parameter_intervals
 from wtyd.studies.methods import configure
 from wtyd.studies.panels import recovery_panel, recovery_truth
-from wtyd.training.estimation import fit_histories
+from wtyd.training.fitting import fit_histories
 
 
 @pytest.fixture(scope="module")

@@ -11,10 +11,9 @@ from lightning.pytorch import Callback
 import wtyd
 from wtyd.predict.uncertainty import parameter_intervals
 from wtyd.training import preflight
-from wtyd.training.compilation import compile_encoder
 from wtyd.training.config import compose
-from wtyd.training.early_stopping import split
-from wtyd.training.estimation import fit_histories
+from wtyd.training.fitting import fit_histories
+from wtyd.training.validation import split
 
 PAPER = {"s_tau": 2.0, "r_tau": 5.0, "s_lambda": 2.0, "r_lambda": 0.2}
 
@@ -38,12 +37,11 @@ def test_the_papers_regimes_are_recovered(regime):
 
 
 def test_compilation_teaches_the_encoder(histories):
-    network = network_of()
-    network.start_from(histories)
-    latents, fresh = customers_of(network.population, np.linspace(100, 700, 3000), seed=1)
-    before = network.objective.log_q(network.encode(fresh), latents).mean()
-    compile_encoder(network, histories, 3000, 80, np.random.default_rng(0))
-    assert network.objective.log_q(network.encode(fresh), latents).mean() > before + 0.02
+    frozen = ("trainer.max_steps=1", "optimizer.lr=0", "optimizer.population_lr=0")
+    untaught, taught = (fit(histories, *UNFINISHED, *frozen, f"compilation.steps={steps}").network for steps in (0, 80))
+    latents, fresh = customers_of(taught.population, np.linspace(100, 700, 3000), seed=1)
+    before, after = (each.objective.log_q(each.encode(fresh), latents).mean() for each in (untaught, taught))
+    assert after > before + 0.02
 
 
 class Poison(Callback):

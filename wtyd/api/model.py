@@ -1,12 +1,9 @@
 """A fitted model as Python users hold it, and the two ways to get one."""
 
 import os
-import tempfile
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -17,7 +14,6 @@ from wtyd.api.devices import Device, on_device
 from wtyd.api.scored_log import Orders, forecast_options, open_log, warn
 from wtyd.data.calendar import Date
 from wtyd.data.covariates import describe_unseen
-from wtyd.data.prepare import open_store
 from wtyd.durations import Duration
 from wtyd.errors import WtydError
 from wtyd.predict import newcomers, uncertainty
@@ -34,9 +30,8 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> "Model":
     >>> fit(orders, encoder="gru", cutoff="1997-09-30", trainer={"max_steps": 800})
     """
     with warnings.catch_warnings():
-        from wtyd.training import preflight
+        from wtyd.training import preflight, run
         from wtyd.training.config import compose
-        from wtyd.training.fitting import Fitting
 
         config = preflight.checked(compose(overrides, {"path": None} | settings))
     if config["trainer"]["strategy"] == "ddp":
@@ -44,19 +39,9 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> "Model":
     if config["logger"]["name"] == "wandb":
         raise WtydError("wtyd.fit keeps no logs. For logger=wandb use `wtyd train`.")
 
-    with open_store(orders, preflight.log_settings(config)) as store, tempfile.TemporaryDirectory() as folder:
-        fitting, path = Fitting.of(store, config), Path(folder, "model.safetensors")
-        fitting.run(partial(_hand_back, path))
-        fitted = on_device(Fitted.load(path, trust=True), path.with_name("device").read_text())
-    warn([*store.warnings, *fitted.record["warnings"]])
+    fitted, sentences = run.fit(orders, config)
+    warn(sentences)
     return Model(fitted)
-
-
-def _hand_back(path: Path, fitted: Fitted, descended: Any, seconds: float) -> None:
-    """Through a file, because under `ddp_spawn` the model ends up in another process."""
-    if descended.world.rank == 0:
-        fitted.save(path)
-        path.with_name("device").write_text(descended.world.device)
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False, device: Device = None) -> "Model":

@@ -68,10 +68,12 @@ class Batches(IterableDataset[Batch]):
 
 
 class HistoryDataModule(LightningDataModule):
-    def __init__(self, source: Source, batch_size: int, seed: int, workers: int = 0) -> None:
+    def __init__(
+        self, source: Source, batch_size: int, seed: int, workers: int = 0, validation: Histories | None = None
+    ) -> None:
         super().__init__()
         self.source, self.batch_size, self.seed, self.workers = source, batch_size, seed, workers
-        self.start = 0
+        self.validation, self.start = validation, 0
 
     def state_dict(self) -> dict[str, int]:
         assert self.trainer is not None
@@ -85,3 +87,12 @@ class HistoryDataModule(LightningDataModule):
         world = (self.trainer.global_rank, self.trainer.world_size)
         batches = Batches(self.source, self.batch_size, self.seed, self.start, *world)
         return DataLoader(batches, batch_size=None, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        """One batch: this rank's share of the validation customers, some twice if ranks outnumber them."""
+        assert self.trainer is not None
+        batches, rank, ranks = [], self.trainer.global_rank, self.trainer.world_size
+        if self.validation is not None:
+            size = max(len(self.validation), ranks)
+            batches.append(Batch(self.validation[torch.arange(rank, size, ranks) % len(self.validation)], size))
+        return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ from wtyd.studies.methods import configure
 from wtyd.studies.panels import grid_panel
 from wtyd.studies.stopwatch import Stopwatch, settled
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import fit_histories
+from wtyd.training.fitting import fit_histories
 
 PAPER = {"elbo": "No figures: the refinements are recommended, and the sequence encoders suggested, without a test."}
 VARIANTS = {

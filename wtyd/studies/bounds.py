@@ -19,7 +19,7 @@ from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import plots
 from wtyd.studies.methods import configure, is_variational
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import fit_histories
+from wtyd.training.fitting import fit_histories
 
 PAPER: Plain = {"proposition_2": {"failures": []}, "proposition_3": {"failures": []}}
 REGULARITIES, SILENCES, HORIZON = (0.5, 1.0, 3.0), (0.0, 1.0, 100.0), 100.0  # in mean gaps

@@ -26,7 +26,7 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure
 from wtyd.studies.panels import draw, population_of, seeded
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import start_network
+from wtyd.training.trainer import start_network
 
 PAPER = {"elbo": {"median": 0.056, "percentile_95": 0.149, "worst": 0.766}}
 RATE = {"s_lambda": 10.0, "r_lambda": 1.0}

@@ -14,15 +14,13 @@ import torch
 from matplotlib.figure import Figure
 
 from wtyd.data.fec_writer import write_fec
-from wtyd.data.prepare import open_store
 from wtyd.model.simulation import draw_histories
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure
 from wtyd.studies.panels import draw, population_of, seeded
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.fitting import Fitting
-from wtyd.training.preflight import log_settings
+from wtyd.training.run import fit
 
 PAPER = {
     "state": "no gain",
@@ -82,10 +80,7 @@ def simulate_gifts(donors: int) -> pd.DataFrame:
 def _cold_start(config: Plain, donors: int) -> Plain:
     with tempfile.TemporaryDirectory() as folder:
         write_fec(path := Path(folder, config["data"]["path"]), simulate_gifts(donors))
-        with open_store(path, log_settings(config)) as store:
-            fitting = Fitting.of(store, config)
-            fitting.run(lambda *_: None)
-    return fitting.fitted.record["cold_start"]
+        return fit(path, config)[0].record["cold_start"]
 
 
 def _draw(table: pd.DataFrame) -> Figure:

@@ -21,7 +21,7 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import PRESETS, configure, is_variational
 from wtyd.studies.posterior_means import exact_means, variational_means
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import fit_histories
+from wtyd.training.fitting import fit_histories
 
 PAPER = {
     "elbo": {"rate": 0.867, "regularity": 0.725, "lifetime": 0.617},

@@ -14,7 +14,8 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure, is_variational
 from wtyd.studies.panels import REGIMES, recovery_panel, recovery_truth, seeded
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import fit_histories, settle
+from wtyd.training.estimation import settle
+from wtyd.training.fitting import fit_histories
 
 PAPER = {"elbo": {"elbo": {"error_over_bootstrap": {"least": 0.4, "most": 0.8}, "missed": {"clumpy": ["s_k", "r_k"]}}}}
 _SETTINGS = {

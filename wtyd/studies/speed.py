@@ -17,7 +17,7 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import PRESETS, configure, is_variational
 from wtyd.studies.stopwatch import Stopwatch, settled
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import fit_histories
+from wtyd.training.fitting import fit_histories
 
 PAPER = {"elbo": "Curves only: it ends about level with Pareto/GGG, typically before that model's MCMC has burned in."}
 CLOSE = 0.02  # nats a customer below a fit's own final density

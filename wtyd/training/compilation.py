@@ -1,41 +1,46 @@
-"""Inference compilation: teach the encoder on simulated customers, whose latents are known."""
+"""The data of inference compilation: simulated customers, whose latents are known."""
 
-from dataclasses import replace
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.model.simulation import draw_histories, draw_latents
+from wtyd.inference.assembly import Config
+from wtyd.model.population import Population
+from wtyd.model.simulation import Latents, draw_histories, draw_latents
 
-BATCH = 256
-MOST_PURCHASES = 300  # expected, for a simulated customer; a longer history teaches nothing new
+MADE_UP_EFFECTS = 0.4  # their standard deviation in logs: factors of about 1.5, as covariates have on real logs
 
 
-def compile_encoder(
-    network: AmortizedModel, like: Histories, customers: int, steps: int, rng: np.random.Generator
-) -> None:
-    """Fit the encoder to the starting population, observed for the same spans as the customers in `like`."""
-    population = network.population
-    model = like[torch.from_numpy(rng.integers(len(like), size=customers))]
-    with torch.no_grad():
+@dataclass(frozen=True)
+class Synthetic:
+    histories: Histories
+    latents: Latents
+    coordinates: Tensor  # [B, P]
+
+    @classmethod
+    @torch.no_grad()
+    def draw(cls, population: Population, like: Histories, settings: Config, rng: np.random.Generator) -> "Synthetic":
+        """From the starting population, observed for the same spans as the customers in `like`."""
+        population, customers = copy.deepcopy(population).cpu(), settings["customers"]
+        model = like[torch.from_numpy(rng.integers(len(like), size=customers))]
         # Covariates start with no effect, so made-up effects teach the encoder to read the real ones later.
-        made_up = torch.from_numpy(rng.normal(0, 0.4, (customers, len(population.names))))
+        made_up = torch.from_numpy(rng.normal(0, MADE_UP_EFFECTS, (customers, len(population.names))))
         coordinates = population.coordinates(model) + made_up * population.prior.movable
-    latents = draw_latents(population, population.theta(coordinates), rng)
-    total_time = model.total_time.minimum(MOST_PURCHASES / latents.rate)
-    simulated = replace(draw_histories(population.renewal, latents, total_time, rng), covariates=model.covariates)
+        latents = draw_latents(population, population.theta(coordinates), rng)
+        total_time = model.total_time.minimum((settings["max_purchases"] or torch.inf) / latents.rate)
+        histories = draw_histories(population.renewal, latents, total_time, rng)
+        return cls(replace(histories, covariates=model.covariates), latents, coordinates)
 
-    optimizer = torch.optim.Adam(network.encoder.parameters(), lr=3e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        rows = torch.from_numpy(rng.integers(customers, size=BATCH))
-        log_q = network.objective.log_q(network.encode(simulated[rows], coordinates[rows]), latents[rows])
-        optimizer.zero_grad()
-        (-log_q.mean()).backward()
-        if not torch.nn.utils.clip_grad_norm_(network.encoder.parameters(), 10.0).isfinite():
-            optimizer.zero_grad()
-        optimizer.step()
-        schedule.step()
-    optimizer.zero_grad()
+    def to(self, device: torch.device) -> "Synthetic":
+        latents = Latents(*(values.to(device) for values in vars(self.latents).values()))
+        return Synthetic(self.histories.to(device), latents, self.coordinates.to(device))
+
+    def log_q(self, network: AmortizedModel, rows: Tensor) -> Tensor:
+        """[rows] the encoder's log density for those customers' latents."""
+        encoded = network.encode(self.histories[rows], self.coordinates[rows])
+        return network.objective.log_q(encoded, self.latents[rows])

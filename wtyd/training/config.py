@@ -21,6 +21,8 @@ from wtyd.errors import WtydError
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").is_file() else _PACKAGE.parent / "conf"
+TRAINER_OBJECTS = ("callbacks", "logger", "profiler", "plugins")  # arguments of the Trainer that are not plain data
+_WHOLE = ("variants", "keep", "drop", "profiler")  # settings whose value is a mapping
 
 
 def compose(overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -38,6 +40,14 @@ def compose(overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = 
     for key, value in flat.items():
         _assign(config, key, value)
     return config
+
+
+def shareable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the tables, the paths and the tracking account, which a model file should not give away."""
+    data = {**config["data"], "path": None, "customer_table": None}
+    trainer = {key: value for key, value in config["trainer"].items() if key not in TRAINER_OBJECTS}
+    kept = {key: value for key, value in config.items() if key not in ("out", "logger")}
+    return kept | {"data": data, "trainer": trainer}
 
 
 def to_plain(config: DictConfig) -> dict[str, Any]:
@@ -76,7 +86,7 @@ def _unknown_key(key: str) -> str:
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Dotted keys with their values."""
     for key, value in settings.items():
-        if isinstance(value, Mapping) and key != "variants":
+        if isinstance(value, Mapping) and key not in _WHOLE:
             yield from flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

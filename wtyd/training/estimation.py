@@ -1,43 +1,24 @@
-"""From histories to final estimates: the gradient steps, the Newton steps, and the estimates' errors."""
+"""What follows the gradient steps: the Newton steps, and the estimates' errors."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from joblib import Parallel, delayed
-from lightning.pytorch import Callback
 
 from wtyd.data.customers import Customers
 from wtyd.data.datamodule import Source
 from wtyd.data.histories import Histories
 from wtyd.data.sampling import Folds
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.assembly import Config, build_network
+from wtyd.inference.assembly import Config
 from wtyd.inference.mle.likelihood import FreeValues, FrozenBound, Likelihood
 from wtyd.inference.mle.newton import climb, maximize, shortfall
 from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.uncertainty import covariance_from
-from wtyd.training.descent import Descended, descend
-
-
-def start_network(config: Config, histories: Histories) -> AmortizedModel:
-    network = build_network(config, histories.covariates.shape[1])
-    network.start_from(histories)
-    return network
-
-
-def fit_histories(config: Config, histories: Histories, callbacks: Sequence[Callback] = ()) -> Fitted:
-    """A whole fit in this process, for histories already in memory. `config` has passed `preflight.checked`."""
-    fitted = Fitted(start_network(config, histories), dict(config))
-
-    def finish(descended: Descended) -> None:
-        fitted.record = descended.record | settle(descended.network, histories, config, descended.world)
-
-    descend(fitted.network, Source(histories), config, finish, callbacks=callbacks)
-    return fitted
+from wtyd.training.trainer import start_network, train
 
 
 def settle(network: AmortizedModel, histories: Histories, config: Config, world: World) -> dict[str, Any]:
@@ -83,7 +64,7 @@ def _refit(network: AmortizedModel, histories: Histories, config: Config, refit:
         return climb(Likelihood(copy.deepcopy(network), resampled, World()), config["newton"]["steps"])[0].values
     alone = {**config["trainer"], "accelerator": "cpu", "strategy": "auto", "devices": 1, "num_nodes": 1}
     network = start_network(config, resampled)
-    descend(network, Source(resampled), {**config, "trainer": alone}, lambda _: None)
+    train(network, Source(resampled), {**config, "trainer": alone})
     return FreeValues(network.population).get()
 
 

@@ -1,14 +1,11 @@
-"""From a store to a fitted model."""
+"""What a fit starts from: a sample of the store, and an untrained model scaled to it."""
 
-import time
-from collections.abc import Callable, Sequence
+import hashlib
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import Any
 
 from lightning.pytorch import Callback
-from lightning.pytorch.loggers import Logger
 
 from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
@@ -20,29 +17,29 @@ from wtyd.data.store import Store
 from wtyd.data.truncation import left_truncation_warnings
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import Config
-from wtyd.model.spend import fit_spend
+from wtyd.inference.parallel import one_thread
+from wtyd.model.spend import learn_spend
 from wtyd.predict.fitted import Fitted
-from wtyd.training.cold_start import compare_priors, hold_out
-from wtyd.training.descent import Descended, descend
-from wtyd.training.estimation import refine, start_network
+from wtyd.training.cold_start import hold_out
+from wtyd.training.config import shareable
+from wtyd.training.estimation import settle
 from wtyd.training.preflight import log_settings
-
-Then = Callable[[Fitted, Descended, float], None]
-"""Runs on every rank with the finished model, the end of the gradient steps, and the seconds since."""
+from wtyd.training.trainer import start_network, train
 
 
 @dataclass(frozen=True)
-class Fitting:
+class Prepared:
     """A model that is ready to train. All that it has learned so far comes from the store's first fold."""
 
     fitted: Fitted
-    calendar: Calendar
+    folds: Folds
     customers: Customers
     source: Source
     held_out: Histories | None
+    """The customers whom `cold_start.fraction` keeps out of the fit."""
 
     @classmethod
-    def of(cls, store: Store, config: Config) -> "Fitting":
+    def of(cls, store: Store, config: Config) -> "Prepared":
         settings = log_settings(config)
         calendar = Calendar.of(store, settings, config["data"]["cutoff"], config["data"]["end"])
         folds = Folds.of(store, calendar)
@@ -59,42 +56,27 @@ class Fitting:
         if covariates and config["prior"]["name"] == "global":
             warnings, covariates = (["prior=global makes no use of data.covariates. Use prior=loglinear for that."], ())
         coding = Coding.learn(customers.covariate_table(), covariates)
-        spend, doubts = (None, []) if customers.amounts is None else fit_spend(*customers.spending())
+        spend, doubts = learn_spend(customers, coding, config["spend"])
         histories = customers.histories(coding)
-        record = {"warnings": left_truncation_warnings(everyone) + warnings + doubts, "cutoff": calendar.cutoff}
-        fitted = Fitted(start_network(config, histories), _shareable(config), coding, spend, record)
+        record = {"warnings": left_truncation_warnings(everyone) + warnings + doubts}
+        record |= {"cutoff": calendar.cutoff, "customers": folds.customers}
+        fitted = Fitted(start_network(config, histories), shareable(config), coding, spend, record)
         held_out = everyone[held].histories(coding) if held.any() else None
-        return cls(fitted, calendar, customers, Source(histories, folds, coding), held_out)
+        return cls(fitted, folds, customers, Source(histories, folds, coding), held_out)
 
-    def run(
-        self,
-        then: Then,
-        logger: Logger | None = None,
-        checkpoint: Path | None = None,
-        callbacks: Sequence[Callback] = (),
-    ) -> None:
-        fitted, finish = self.fitted, partial(self._finish, then)
-        descend(
-            fitted.network,
-            self.source,
-            fitted.config,
-            finish,
-            logger=logger,
-            checkpoint=checkpoint,
-            callbacks=callbacks,
-        )
-
-    def _finish(self, then: Then, descended: Descended) -> None:
-        started, fitted, world = time.perf_counter(), self.fitted, descended.world
-        assert self.source.folds is not None
-        fitted.record |= descended.record
-        refine(fitted, self.customers, self.source.folds, world)
-        if self.held_out is not None:
-            fitted.record["cold_start"] = compare_priors(fitted, self.source.first, self.held_out, world)
-        then(fitted, descended, time.perf_counter() - started)
+    def identity(self) -> str:
+        """A checkpoint is resumed only by a run with the same settings and the same customers."""
+        first = self.source.first
+        settings = {key: value for key, value in self.fitted.config.items() if key not in ("workers", "report")}
+        digest = hashlib.sha256(json.dumps([settings, self.folds.customers, self.folds.repeats]).encode())
+        for values in (first.gaps, first.frequency, first.total_time, first.covariates):
+            digest.update(values.numpy().tobytes())
+        return digest.hexdigest()[:12]
 
 
-def _shareable(config: Config) -> dict[str, Any]:
-    """Without the tables, the paths and the tracking account, which a model file should not give away."""
-    data = {**config["data"], "path": None, "customer_table": None}
-    return {key: value for key, value in config.items() if key not in ("out", "logger")} | {"data": data}
+def fit_histories(config: Config, histories: Histories, callbacks: Sequence[Callback] = ()) -> Fitted:
+    """A fit in this process, for histories in memory and in continuous time. `config` has passed preflight."""
+    network = start_network(config, histories)
+    record, world = train(network, Source(histories), config, callbacks)
+    with one_thread():
+        return Fitted(network, dict(config), record=record | settle(network, histories, config, world))

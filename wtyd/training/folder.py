@@ -3,10 +3,16 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from filelock import FileLock
+
+from wtyd.data.prepare import open_store
+from wtyd.data.settings import LogSettings
+from wtyd.data.store import Store
 from wtyd.errors import WtydError
 
 _VARIABLE = "WTYD_RANK_ZERO_OUT"  # Lightning runs the command again for each rank, and `out` may hold the time
@@ -16,15 +22,25 @@ _VARIABLE = "WTYD_RANK_ZERO_OUT"  # Lightning runs the command again for each ra
 class RunFolder:
     path: Path
     leader: bool
-    """Whether this process is rank zero, as far as can be told before the ranks have met."""
 
     @property
     def store(self) -> Path:
         return self.path / "store.parquet"
 
     @property
+    def model(self) -> Path:
+        return self.path / "model.safetensors"
+
+    @property
     def store_lock(self) -> Path:
         return self.path / ".store.lock"
+
+    @contextmanager
+    def open_store(self, log: Any, settings: LogSettings) -> Iterator[Store]:
+        with ExitStack() as stack:
+            with FileLock(self.store_lock):  # of ranks that start together, one prepares and the others reuse
+                store = stack.enter_context(open_store(log, settings, self.store))
+            yield store
 
     def checkpoint(self, identity: str) -> Path:
         return self.path / f"checkpoint-{identity}.ckpt"
@@ -50,9 +66,8 @@ def check_writable(out: Path) -> None:
 
 
 @contextmanager
-def run_folder(out: str) -> Iterator[RunFolder]:
+def run_folder(out: str, leader: bool) -> Iterator[RunFolder]:
     """Make the folder and check that it can be written. If the input then proves bad, take back what was made."""
-    leader = all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
     folder = RunFolder(Path(os.environ.get(_VARIABLE) or out).expanduser(), leader)
     resolved = folder.path.resolve()
     made = [path for path in (resolved, *resolved.parents) if not os.path.lexists(path)]

@@ -13,8 +13,9 @@ from omegaconf import DictConfig
 
 from wtyd.errors import WtydError
 from wtyd.training.config import CONF, explained, to_plain
+from wtyd.training.signals import stoppable
 
-_LOG_VARIABLE = "WTYD_LOG"  # a file name may hold characters that Hydra's grammar cannot carry
+_PATHS = ("out", "data.path", "data.customer_table", "calendar")
 _SETTING = re.compile(r"[+~]*[\w./@]+=|~")
 _FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--info", "-i", "--config-dir", "-cd", "--config-name", "-cn")
 
@@ -43,9 +44,9 @@ def launch(words: Sequence[str]) -> None:
                 plain["out"] = job.runtime.output_dir
                 swept = (word for word in job.overrides.task if len(chosen.get(word.partition("=")[0], ())) > 1)
                 print(f"Job {job.job.num}:", *swept, file=sys.stderr)
-            from wtyd.training.run import train  # after Hydra has answered --help and checked the keys
+            from wtyd.training.run import train_command  # after Hydra has answered --help and checked the keys
 
-            train(plain)
+            train_command(plain)
         except WtydError as error:  # Hydra would add lines of its own, and one refusal should not stop a grid
             failures.append(error)
             if multirun:
@@ -54,7 +55,7 @@ def launch(words: Sequence[str]) -> None:
     sys.argv = [command[0], *flags, *settings]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way and exit
     try:
-        with explained():
+        with explained(), stoppable():
             main()
     finally:
         sys.argv = command
@@ -72,11 +73,28 @@ def _sort(words: Sequence[str]) -> tuple[list[str], list[str]]:
             logs.append(word)
         elif word.startswith("-") or before in _FLAGS_WITH_VALUES:
             flags.append(word)
+        elif len(word) > 1 and word[0] == word[-1] == "'" and _SETTING.match(word[1:]):  # cmd.exe keeps such quotes
+            settings.append(word[1:-1])
         else:
             (settings if _SETTING.match(word) else logs).append(word)
-    if len(logs) > 1:
-        raise WtydError(f"Both {logs[0]} and {logs[1]} look like logs. Give one, and write settings as key=value.")
+    if len(logs) > 1 and (strays := [log for log in logs if not os.path.lexists(log) and not set(log) & set("*?[")]):
+        other = next(log for log in logs if log is not strays[-1])
+        raise WtydError(f"Both {other} and {strays[-1]} look like logs. Write settings as key=value.")
     if logs:
-        os.environ[_LOG_VARIABLE] = str(Path(logs[0]))
-        settings.insert(0, f"data.path=${{oc.env:{_LOG_VARIABLE}}}")
-    return flags, settings
+        paths = [_carried(f"LOG{number}", str(Path(log))) for number, log in enumerate(logs)]
+        settings.insert(0, f"data.path={paths[0] if len(paths) == 1 else '[' + ','.join(paths) + ']'}")
+    return flags, [_with_any_path(word) for word in settings]
+
+
+def _with_any_path(word: str) -> str:
+    """A path that is neither quoted nor interpolated is taken as it stands, accents and brackets too."""
+    key, _, value = word.partition("=")
+    if key in _PATHS and not re.match(r"""['"]|\[.*\]$|.*\$\{|[\w./\\:,-]*$""", value, re.ASCII):
+        return f"{key}={_carried(key.replace('.', '_').upper(), value)}"
+    return word
+
+
+def _carried(name: str, path: str) -> str:
+    """Through the environment: a file's name may hold characters that Hydra's grammar cannot carry."""
+    os.environ[f"WTYD_{name}"] = path
+    return f"${{oc.env:WTYD_{name}}}"

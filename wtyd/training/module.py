@@ -1,5 +1,7 @@
-"""The LightningModule: one gradient step on the objective, for the encoder and the population together."""
+"""The LightningModule: Algorithm 1 of the paper, for the encoder and the population together."""
 
+import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,79 +9,166 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
 
 from wtyd.data.datamodule import Batch
+from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.parallel import World
+from wtyd.inference.assembly import Config
+from wtyd.inference.diagnostics import diagnose
+from wtyd.training.compilation import Synthetic
+from wtyd.training.validation import observed_part
 
 
-class TrainingPlan(LightningModule):
-    def __init__(
-        self,
-        network: AmortizedModel,
-        seed: int,
-        cores: int,
-        lr: float,
-        population_lr: float,
-        weight_decay: float,
-        clip: float | None,
-        schedule: str,
-        skip_nonfinite: bool,
-    ) -> None:
+class AmortizedInference(LightningModule):
+    """Inference compilation, then stochastic variational EM (Eq. 21 and 22). It logs every `log_every` steps.
+
+    Its data come from a `HistoryDataModule`. `rng` draws the synthetic customers.
+    """
+
+    def __init__(self, network: AmortizedModel, config: Config, rng: np.random.Generator | None = None) -> None:
         super().__init__()
-        self.network, self.seed, self.cores = network, seed, cores
-        self.lr, self.population_lr, self.weight_decay = lr, population_lr, weight_decay
-        self.clip, self.schedule, self.skip_nonfinite = clip, schedule, skip_nonfinite
+        self.network, self.config, self.rng = network.train(), config, rng or np.random.default_rng(config["seed"])
         self.skipped_steps = 0
+        self.curve: list[dict[str, float]] = []  # all that was logged, for the report and for a resumed run's log
+        self.recent: list[dict[str, Tensor]] = []  # the objective's terms at each step since then
 
-    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Any]:
+    def on_train_start(self) -> None:
+        for row in self.curve:
+            self._write(row)
+        if self.config["compilation"]["enabled"] and not self.global_step:
+            with self.trainer.profiler.profile("inference_compilation"):
+                self.compile_encoder(self.trainer.datamodule.source.first)  # type: ignore[attr-defined]
+        self.customers, self.since = 0, time.perf_counter()
+
+    def compile_encoder(self, like: Histories) -> None:
+        """Maximize the encoder's log density for the known latents of synthetic customers (Eq. 37)."""
+        network, settings, ranks = self.network, self.config["compilation"], self.trainer.world_size
+        synthetic = Synthetic.draw(network.population, like, settings, self.rng).to(self.device)
+        weights, size = list(network.encoder.parameters()), settings["batch_size"]
+        optimizer = torch.optim.Adam(weights, settings["lr"], fused=self.device.type == "cpu")
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, settings["steps"])
+        for step in range(1, settings["steps"] + 1):
+            rows = self.rng.integers(settings["customers"], size=size) if size else np.arange(settings["customers"])
+            own = torch.from_numpy(rows[self.global_rank :: ranks]).to(self.device)
+            log_q = synthetic.log_q(network, own).sum() * (ranks / len(rows))
+            gradients = torch.autograd.grad(-log_q, weights, materialize_grads=True)
+            for weight, gradient in zip(weights, gradients, strict=True):
+                weight.grad = self.trainer.strategy.reduce(gradient.contiguous())
+            if not torch.nn.utils.clip_grad_norm_(weights, self.config["optimizer"]["clip"] or math.inf).isfinite():
+                optimizer.zero_grad()
+            optimizer.step()
+            schedule.step()
+            if not step % self.config["log_every"] or step == settings["steps"]:
+                mean = self.trainer.strategy.reduce(log_q.detach()).item()
+                self._write(self._keep({"step": 0, "compilation/step": step, "compilation/log_q": mean}))
+        optimizer.zero_grad()
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         network, ranks = self.network, self.trainer.world_size
-        # Noise for the whole batch from the step's own seed: the same on any number of ranks, and on resuming.
-        seed = np.random.SeedSequence([self.seed, self.global_step]).generate_state(1)
-        noise = network.objective.noise(batch.size, torch.Generator().manual_seed(int(seed[0])))
         encoded = network.encode(batch.histories)
         with network.full_precision():
-            terms = network.objective.terms(encoded, noise[..., self.global_rank :: ranks].to(self.device))
+            terms = network.objective.terms(encoded, self._noise(batch, self.global_step))
 
         share = ranks / batch.size  # DDP averages over ranks, which may hold unequal numbers of rows
+        parts = {"bound": terms.bound, **terms.parts}
+        self.recent.append({name: values.detach().sum() * share for name, values in parts.items()})
+        self.customers += batch.size
         loss = terms.loss.sum() * share
-        if ranks > 1:  # DDP waits for every gradient, and a batch with no gaps gives a GRU none
+        if ranks > 1:  # DDP waits for every gradient, and a batch with no ITTs gives a GRU none
             loss = loss + 0 * sum(parameter.sum() for parameter in network.parameters())
         # A loss that is not finite must spoil the gradient, which is all that the other ranks see.
-        loss = loss * (1 + 0 * loss.detach())
-        parts = {"bound": terms.bound, **terms.parts}
-        return {"loss": loss, "terms": {name: values.detach().sum() * share for name, values in parts.items()}}
+        return loss * (1 + 0 * loss.detach())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.clip or torch.inf)
-        if self.skip_nonfinite and not norm.isfinite():
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.config["optimizer"]["clip"] or math.inf)
+        if self.config["optimizer"]["skip_nonfinite"] and not norm.isfinite():
             self.skipped_steps += 1
             optimizer.zero_grad(set_to_none=True)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
         self.network.population.clamp()
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True  # which makes Lightning validate and log a last time
+        if self.is_logging and not self.trainer.enable_validation:  # else one row holds both
+            self._log_progress({})
+
+    def on_validation_start(self) -> None:
+        self.validated: list[dict[str, Tensor]] = []
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        """How well the held-out customers' last purchases are predicted, and how good the encoder is on them."""
+        network, whole = self.network, batch.histories
+        # Quadrature nodes are cached, and those made in inference mode could not be used in training.
+        with torch.inference_mode(False), torch.no_grad(), network.full_precision():
+            past, figures = observed_part(whole), diagnose(network, whole, self._noise(batch, 0))
+            figures["log_predictive"] = figures["log_likelihood"] - network.log_likelihood(past)
+            if self.config["posterior"] == "variational":  # Eq. 40
+                figures["variational_log_predictive"] = network.log_predictive(past, whole, variational=True)
+        share = self.trainer.world_size / batch.size
+        self.validated.append({name: values.sum() * share for name, values in figures.items()})
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_progress(self._means("validation", self.validated))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        shared = [self.network.encoder.offset, *self.network.population.parameters()]
+        """The paper's two groups: the networks' weights, which decay, and all that is global."""
+        settings, population = self.config["optimizer"], self.network.population
+        shared = [self.network.encoder.offset, *population.parameters()]
         weights = [parameter for parameter in self.parameters() if all(parameter is not p for p in shared)]
         groups = [
-            {"params": weights, "lr": self.lr, "weight_decay": self.weight_decay},
-            {"params": shared, "lr": self.population_lr, "weight_decay": 0.0},
+            {"params": weights, "lr": settings["lr"], "weight_decay": settings["weight_decay"]},
+            {"params": shared, "lr": settings["population_lr"], "weight_decay": 0.0},
         ]
         optimizer = torch.optim.AdamW(groups, fused=self.device.type == "cpu")
-        if self.schedule == "constant":
+        if settings["schedule"] == "constant":
             return optimizer
         cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["skipped_steps"] = self.skipped_steps
+        checkpoint["progress"] = (self.skipped_steps, self.curve, self.recent, self.trainer.should_stop)
 
     def on_load_checkpoint(self, checkpoint: Mapping[str, Any]) -> None:
-        self.skipped_steps = checkpoint["skipped_steps"]
+        self.skipped_steps, self.curve, self.recent, stopped = checkpoint["progress"]
+        if self._trainer:
+            self.trainer.should_stop = stopped
+            if stopped:  # no step is left, so Lightning never reaches `on_train_start`
+                for row in self.curve:
+                    self._write(row)
 
     @property
-    def world(self) -> World:
-        cores = max(self.cores // self.trainer.num_devices, 1)
-        return World(self.global_rank, self.trainer.world_size, str(self.device), cores)
+    def is_logging(self) -> bool:
+        return not self.global_step % self.config["log_every"] or self.trainer.should_stop
+
+    def _noise(self, batch: Batch, step: int) -> Tensor:
+        """Drawn for the whole batch from the step's own seed: the same on any number of ranks, and on resuming."""
+        seed = np.random.SeedSequence([self.config["seed"], step]).generate_state(1)
+        noise = self.network.objective.noise(batch.size, torch.Generator().manual_seed(int(seed[0])))
+        return noise[..., self.global_rank :: self.trainer.world_size].to(self.device)
+
+    def _means(self, stage: str, steps: list[dict[str, Tensor]]) -> dict[str, float]:
+        """Over the steps at which a figure was finite, and over ranks."""
+        columns = {name: torch.stack([step[name].to(self.device) for step in steps]) for name in steps[0]}
+        reduce = self.trainer.strategy.reduce
+        return {f"{stage}/{name}": reduce(each[each.isfinite()].mean()).item() for name, each in columns.items()}
+
+    def _log_progress(self, row: dict[str, float]) -> None:
+        if self.recent:
+            row |= {"step": self.global_step, "train/skipped_steps": self.skipped_steps}
+            row |= self._means("train", self.recent)
+            row |= {f"parameters/{name}": value for name, value in self.network.population.values().items()}
+            self._keep(row)
+            row["train/customers_per_second"] = self.customers / (time.perf_counter() - self.since)
+            self.recent, self.customers, self.since = [], 0, time.perf_counter()
+        self.log_dict({name: torch.tensor(value, dtype=torch.float64) for name, value in row.items()})
+
+    def _keep(self, row: dict[str, float]) -> dict[str, float]:
+        self.curve.append({name: value for name, value in row.items() if math.isfinite(value)})
+        return self.curve[-1]
+
+    def _write(self, row: dict[str, float]) -> None:
+        """To the loggers directly, for rows that belong to no step of Lightning's loop."""
+        for logger in self.loggers:
+            logger.log_metrics({name: value for name, value in row.items() if name != "step"}, int(row["step"]))

@@ -14,7 +14,9 @@ from wtyd.errors import WtydError
 from wtyd.inference.assembly import Config, build_network
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.model.hypernetworks import BLOCKS
+from wtyd.model.spend import check_spend
 from wtyd.predict.options import ForecastOptions
+from wtyd.training.cluster import started_by_srun
 from wtyd.training.selection import settled_additions
 from wtyd.training.tracking import check_logger
 
@@ -33,6 +35,10 @@ _NUMBERS = {
     "optimizer.clip": (False, 0, math.inf),
     "compilation.customers": (True, 1, 10**7),
     "compilation.steps": (True, 0, math.inf),
+    "compilation.batch_size": (True, 1, math.inf),
+    "compilation.lr": (False, 0, 10),
+    "compilation.max_purchases": (True, 1, math.inf),
+    "early_stopping.min_delta": (False, 0, math.inf),
     "early_stopping.fraction": (False, 0, 0.5),
     "early_stopping.max_customers": (True, 1, math.inf),
     "early_stopping.patience": (True, 1, math.inf),
@@ -41,7 +47,7 @@ _NUMBERS = {
     "parameter_intervals.refits": (True, 10, 1000),
     "cold_start.fraction": (False, 0, 0.5),
 }
-_MAY_BE_NULL = ("optimizer.clip", "early_stopping.max_customers")
+_MAY_BE_NULL = ("optimizer.clip", "early_stopping.max_customers", "compilation.batch_size", "compilation.max_purchases")
 _SWITCHES = (
     "report",
     "optimizer.skip_nonfinite",
@@ -70,7 +76,10 @@ def checked(config: Config) -> dict[str, Any]:
     for key, choices in _CHOICES.items():
         if _lookup(config, key) not in choices:
             raise WtydError(f"{key}={_lookup(config, key)} is not offered. Use {' or '.join(map(str, choices))}.")
+    if (sample := config["newton"]["customers"]) != "all" and (type(sample) is not int or sample < 1):
+        raise WtydError(f"newton.customers={sample} must be a whole number of at least 1, or all.")
     ForecastOptions.of(config)
+    check_spend(config["spend"])
     settled = {**config, "prior": _prior(config), "trainer": _trainer(config["trainer"]), **settled_additions(config)}
     _check_parts(settled)
     _check_cold_start(settled)
@@ -102,7 +111,7 @@ def _prior(config: Config) -> Config:
 
 
 def _trainer(trainer: Config) -> Config:
-    ours = {"logger", "callbacks", "enable_checkpointing", "enable_progress_bar", "accumulate_grad_batches"}
+    ours = {"enable_checkpointing", "enable_progress_bar", "accumulate_grad_batches"}
     for key in sorted(set(trainer) - (set(inspect.signature(Trainer.__init__).parameters) - ours)):
         raise WtydError(f"trainer.{key} is not an argument of Lightning's Trainer that WTYD passes on. Remove it.")
     gpus = torch.cuda.device_count()
@@ -119,7 +128,11 @@ def _trainer(trainer: Config) -> Config:
     processes = (len(devices) if isinstance(devices, list) else devices) * trainer["num_nodes"]
     if processes > 1 and trainer["strategy"] == "auto":
         raise WtydError("Several devices need a strategy. Use trainer=ddp or trainer=ddp_spawn.")
-    return {**trainer, "accelerator": "cpu" if on_cpu else "cuda", "devices": devices}
+    if on_cpu and trainer["precision"] == "16-mixed":
+        raise WtydError("trainer.precision=16-mixed needs a GPU. On a CPU use bf16-mixed.")
+    settled = {**trainer, "accelerator": "cpu" if on_cpu else "cuda", "devices": devices}
+    started_by_srun(settled)  # which refuses tasks that do not match
+    return settled
 
 
 def _check_parts(config: Config) -> None:

@@ -1,121 +1,91 @@
-"""A whole run: read the log, fit, score every customer, and write the results to `out`."""
+"""A whole run: prepare, train, refine, predict, report."""
 
-import hashlib
-import json
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pyarrow as pa
-from filelock import FileLock
-from tqdm import tqdm
 
-from wtyd.atomic import atomic_path
-from wtyd.data.export import table_writer
 from wtyd.data.prepare import open_store
 from wtyd.data.store import Store
-from wtyd.evaluation.headlines import headlines
-from wtyd.evaluation.summary import Evaluation, summarize
 from wtyd.inference.assembly import Config
+from wtyd.inference.parallel import one_thread
 from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.population import Population
 from wtyd.model.shop import as_retailer, simulate_orders
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.options import ForecastOptions
-from wtyd.training import preflight, tracking
+from wtyd.training import cluster, preflight, results, tracking
 from wtyd.training.callbacks import Progress
-from wtyd.training.config import flatten
-from wtyd.training.descent import Descended
-from wtyd.training.fitting import Fitting
+from wtyd.training.cold_start import compare_priors
+from wtyd.training.estimation import refine
+from wtyd.training.fitting import Prepared
 from wtyd.training.folder import RunFolder, run_folder
 from wtyd.training.quiet import contained
+from wtyd.training.trainer import train
 
 
-def train(config: Config) -> None:
-    started, config = time.time(), preflight.checked(config)
-    if config["data"]["path"] is None:
+def run(log: Any, config: Config, out: str | None = None) -> Fitted:
+    """Every rank runs this from top to bottom. With no folder `out`, it is silent and ends with the model."""
+    started, timings = time.time(), dict[str, float]()
+    with contained(), ExitStack() as stack:
+        # Prepare
+        folder = stack.enter_context(run_folder(out, cluster.is_leader(config["trainer"]))) if out else None
+        with _timed(timings, "read"):
+            store = stack.enter_context(folder.open_store(log, preflight.log_settings(config))) if folder else log
+            prepared = Prepared.of(store, config)
+        fitted, logger, checkpoint = prepared.fitted, None, None
+        if folder:
+            checkpoint = folder.checkpoint(prepared.identity())
+            logger = stack.enter_context(tracking.open_logger(config, folder))
+            _announce(store, folder, checkpoint.exists())
+
+        # Train
+        with _timed(timings, "gradient"):
+            record, world = train(fitted.network, prepared.source, config, [Progress()] * bool(out), logger, checkpoint)
+            fitted.record |= record
+
+        # Refine
+        stack.enter_context(one_thread())
+        with _timed(timings, "newton"):
+            refine(fitted, prepared.customers, prepared.folds, world)
+            if prepared.held_out is not None:
+                fitted.record["cold_start"] = compare_priors(fitted, prepared.source.first, prepared.held_out, world)
+        if not folder:
+            return fitted
+
+        # Predict
+        with _timed(timings, "score"):
+            evaluation = results.score_everyone(fitted, prepared.folds, config, folder, world)
+
+        # Report
+        if world.rank == 0:
+            with _timed(timings, "report"):
+                figures = results.write_report(evaluation, folder) if config["report"] else {}
+            summary = evaluation.summary | {"timings": timings | {"total": time.time() - started}, "config": config}
+            results.write_summary(summary, folder)
+            tracking.log_results(logger, config["logger"], summary, folder.model, figures)
+            results.print_headlines(summary, folder)
+        return fitted
+
+
+def fit(orders: Any, config: Config) -> tuple[Fitted, list[str]]:
+    """For `wtyd.fit`: the model, and the warnings. The log is read once, however many ranks there are."""
+    with open_store(orders, preflight.log_settings(config)) as store:
+        fitted = cluster.on_every_rank(run, config["trainer"], store, config)
+    return fitted, [*store.warnings, *fitted.record["warnings"]]
+
+
+def train_command(config: Config) -> None:
+    """For `wtyd train`."""
+    config = preflight.checked(config)
+    path = config["data"]["path"]
+    if path is None:
         log, config = _shop(config)
     else:
-        log = str(config["data"]["path"])
-
-    with contained(), run_folder(str(config["out"])) as folder, ExitStack() as stack:
-        with FileLock(folder.store_lock):  # of ranks that start together, one prepares and the others reuse
-            store = stack.enter_context(open_store(log, preflight.log_settings(config), folder.store))
-        fitting = Fitting.of(store, config)
-        checkpoint = folder.checkpoint(_identity(fitting))
-        if folder.leader:
-            notes = [note for note in store.notes if note not in store.warnings]
-            notes += ["The log is unchanged, so its store is reused."] * store.reused
-            notes += ["Resuming from the last checkpoint."] * checkpoint.exists()
-            print(*notes, sep="\n", file=sys.stderr)
-
-        logger, failed = tracking.open_logger(config["logger"], folder.path), True
-        try:
-            if logger and folder.leader:
-                logger.log_hyperparams(dict(flatten(config)))  # a sweep locks bare keys such as `encoder`
-            outputs = _Outputs(config, folder, store, fitting, started, time.time() - started)
-            fitting.run(outputs.write, logger, checkpoint, [Progress()])
-            failed = False
-        finally:
-            tracking.close_logger(logger, failed)
-
-
-@dataclass(frozen=True)
-class _Outputs:
-    config: Config
-    folder: RunFolder
-    store: Store
-    fitting: Fitting
-    started: float
-    reading_seconds: float
-
-    def write(self, fitted: Fitted, descended: Descended, newton_seconds: float) -> None:
-        """All ranks score; rank zero writes. summary.json comes last, so it marks a finished run."""
-        out = self.folder.path
-        timings = {"read": self.reading_seconds, "gradient": descended.seconds, "newton": newton_seconds}
-        if descended.world.rank:
-            self._score(fitted, descended)
-            return
-        self.folder.clear_results()
-        fitted.save(out / "model.safetensors")
-        with _timed(timings, "score"):
-            evaluation = self._score(fitted, descended)
-        figures: dict[str, Any] = {}
-        with _timed(timings, "report"):
-            if self.config["report"]:
-                from wtyd.report import write_report  # matplotlib is slow to import
-
-                figures = write_report(evaluation, out / "report.html")
-
-        summary = evaluation.summary | {
-            "timings": timings | {"total": time.time() - self.started},
-            "config": self.config,
-        }
-        with atomic_path(out / "summary.json") as scratch:
-            scratch.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
-        self.folder.clear_leftovers()
-        tracking.log_results(descended.logger, self.config["logger"], summary, out / "model.safetensors", figures)
-        print(*headlines(summary), f"The results are in {out}.", sep="\n", flush=True)
-        for warning in summary["warnings"]:
-            print(f"Warning: {warning}", file=sys.stderr)
-
-    def _score(self, fitted: Fitted, descended: Descended) -> Evaluation:
-        calendar, folds, leader = self.fitting.calendar, self.fitting.source.folds, descended.world.rank == 0
-        assert folds is not None
-        with (
-            table_writer(self.folder.path / "customers.parquet") if leader else nullcontext(lambda _: None) as write,
-            tqdm(desc="Scoring", total=folds.customers, unit=" customers", disable=not leader) as bar,
-        ):
-
-            def keep(table: pa.Table) -> None:
-                write(table)
-                bar.update(len(table))
-
-            options = ForecastOptions.of(self.config, calendar.holdout)
-            return summarize(fitted, self.store, calendar, options, descended.world, keep, self.config["report"])
+        log = [*map(str, path)] if isinstance(path, list) else str(path)
+    cluster.on_every_rank(run, config["trainer"], log, config, str(config["out"]))
 
 
 def _shop(config: Config) -> tuple[pa.Table, Config]:
@@ -124,14 +94,12 @@ def _shop(config: Config) -> tuple[pa.Table, Config]:
     return orders, {**config, "data": {**config["data"], "cutoff": config["data"]["cutoff"] or "2020-12-31"}}
 
 
-def _identity(fitting: Fitting) -> str:
-    """A checkpoint is resumed only by a run with the same settings and the same customers."""
-    first, folds = fitting.source.first, fitting.source.folds
-    settings = {key: value for key, value in fitting.fitted.config.items() if key not in ("workers", "report")}
-    digest = hashlib.sha256(json.dumps([settings, folds and (folds.customers, folds.repeats)]).encode())
-    for values in (first.gaps, first.frequency, first.total_time, first.covariates):
-        digest.update(values.numpy().tobytes())
-    return digest.hexdigest()[:12]
+def _announce(store: Store, folder: RunFolder, resuming: bool) -> None:
+    notes = [note for note in store.notes if note not in store.warnings]
+    notes += ["The log is unchanged, so its store is reused."] * store.reused
+    notes += ["Resuming from the last checkpoint."] * resuming
+    if folder.leader:
+        print(*notes, sep="\n", file=sys.stderr)
 
 
 @contextmanager

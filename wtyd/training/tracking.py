@@ -2,17 +2,22 @@
 
 import netrc
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
 import numpy as np
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import Config
 from wtyd.training.config import flatten
+from wtyd.training.folder import RunFolder
+
+_RESULTS = ("log_likelihood", "inference_gap", "inference", "parameters", "holdout", "forecast", "timings")
 
 
 def check_logger(config: Config) -> None:
@@ -22,23 +27,33 @@ def check_logger(config: Config) -> None:
         )
 
 
-def open_logger(config: Config, out: Path) -> Logger | None:
-    if config["name"] == "csv":
-        return CSVLogger(out, name="", version="", flush_logs_every_n_steps=1)
-    if config["name"] == "wandb":
-        options = {key: config[key] for key in ("project", "entity", "group", "tags")}
-        options |= {"mode": "offline"} if config["offline"] else {}
+@contextmanager
+def open_logger(config: Config, folder: RunFolder) -> Iterator[Logger | None]:
+    settings, logger, failed = config["logger"], None, True
+    if settings["name"] == "csv" and folder.leader:
+        logger = CSVLogger(folder.path, name="", version="")
+    elif settings["name"] == "wandb" and folder.leader:
         import wandb
 
+        options = {key: settings[key] for key in ("project", "entity", "group", "tags")}
+        options |= {"mode": "offline"} if settings["offline"] else {}
         # Console capture would upload messages that quote cells of the log.
-        return WandbLogger(save_dir=out, settings=wandb.Settings(console="off"), **options)
-    return None
+        logger = WandbLogger(save_dir=folder.path, settings=wandb.Settings(console="off"), **options)
+    try:
+        if logger:
+            rank_zero_only.rank = 0  # whatever the scheduler's variables say
+            logger.log_hyperparams(dict(flatten(config)))  # a sweep locks bare keys such as `encoder`
+        yield logger
+        failed = False
+    finally:
+        if isinstance(logger, WandbLogger):  # Lightning leaves the run open, so a multirun's next job would join it
+            wandb.finish(exit_code=int(failed))
 
 
 def log_results(logger: Logger | None, config: Config, summary: Config, model: Path, figures: Config) -> None:
     if logger is None:
         return
-    results = {key: summary[key] for key in ("log_likelihood", "parameters", "holdout", "forecast", "timings")}
+    results = {key: summary.get(key) for key in _RESULTS}
     metrics = {key.replace(".", "/"): value for key, value in flatten(results) if isinstance(value, int | float)}
     logger.log_metrics(metrics, step=summary["steps"])
     logger.save()
@@ -48,14 +63,6 @@ def log_results(logger: Logger | None, config: Config, summary: Config, model: P
         logger.experiment.log({f"figures/{name}": wandb.Image(_pixels(figure)) for name, figure in figures.items()})
         if not _offline(config):
             logger.experiment.log_artifact(model, name=f"model-{logger.experiment.id}", type="model")
-
-
-def close_logger(logger: Logger | None, failed: bool) -> None:
-    """Lightning leaves a W&B run open, so the next job of a multirun would join it."""
-    if isinstance(logger, WandbLogger):
-        import wandb
-
-        wandb.finish(exit_code=int(failed))
 
 
 def _pixels(figure: Any) -> np.ndarray:
@@ -75,8 +82,10 @@ def _has_key() -> bool:
     """Looks where the client does, without starting it: it would prompt, or call its server."""
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
-    with suppress(OSError, netrc.NetrcParseError):
-        hosts = netrc.netrc(os.environ.get("NETRC")).hosts
-        own_server = urlparse(os.environ.get("WANDB_BASE_URL", "")).netloc
-        return any(host == own_server or "wandb" in host or entry[0] == "user" for host, entry in hosts.items())
+    own_server = urlparse(os.environ.get("WANDB_BASE_URL", "")).netloc
+    for file in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
+        with suppress(OSError, netrc.NetrcParseError):  # given its path, netrc does not insist on mode 600
+            hosts = netrc.netrc(Path(file).expanduser()).hosts
+            if any(host == own_server or "wandb" in host or entry[0] == "user" for host, entry in hosts.items()):
+                return True
     return False

@@ -54,6 +54,10 @@ class Objective:
     def terms(self, encoded: Encoded, noise: Tensor) -> Terms:
         raise NotImplementedError
 
+    def effective_share(self, encoded: Encoded, noise: Tensor) -> Tensor:
+        """[B] the effective sample size of the draws as importance samples, over that of a perfect encoder's."""
+        raise NotImplementedError
+
     def log_q(self, encoded: Encoded, latents: Latents) -> Tensor:
         """[B] the encoder's log density for known latents, which inference compilation maximizes."""
         raise NotImplementedError

@@ -31,9 +31,7 @@ class Collapsed(Objective):
         return torch.rand(2, customers, generator=generator, dtype=torch.float64)
 
     def terms(self, encoded: Encoded, noise: Tensor) -> Terms:
-        rows = math.isqrt(self.draws) if encoded.population.renewal.regularity.per_customer else 1
-        nodes = Nodes.stratified(noise, rows, math.ceil(self.draws / rows), self.trim)
-        proposal = self._proposal(encoded)
+        nodes, proposal = self._nodes(encoded, noise), self._proposal(encoded)
         posterior = weigh(encoded.population, encoded.theta, proposal, nodes)
         bound, weight = posterior.log_likelihood, posterior.weight
         # Taking off the even weights changes no expectation, and silences the gradient at a perfect fit.
@@ -41,11 +39,20 @@ class Collapsed(Objective):
         wake = ((weight - nodes.log_mass.exp()) * log_q).sum((0, 1))
         return Terms(bound, wake.detach() - wake - bound, {"effective_draws": 1 / weight.square().sum((0, 1))})
 
+    def effective_share(self, encoded: Encoded, noise: Tensor) -> Tensor:
+        nodes = self._nodes(encoded, noise)
+        weight = weigh(encoded.population, encoded.theta, self._proposal(encoded), nodes).weight
+        return 1 / (weight.square() / nodes.log_mass.exp()).sum((0, 1))
+
     def log_q(self, encoded: Encoded, latents: Latents) -> Tensor:
         return self._proposal(encoded).log_density(latents.k.log(), latents.rate.log())
 
     def proposal_code(self, code: Tensor) -> Tensor:
         return code * _GAIN.to(code.device)
+
+    def _nodes(self, encoded: Encoded, noise: Tensor) -> Nodes:
+        rows = math.isqrt(self.draws) if encoded.population.renewal.regularity.per_customer else 1
+        return Nodes.stratified(noise, rows, math.ceil(self.draws / rows), self.trim)
 
     def _proposal(self, encoded: Encoded) -> Proposal:
         theta = {name: values.detach() for name, values in encoded.theta.items()}

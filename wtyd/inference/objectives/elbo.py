@@ -88,26 +88,36 @@ class Elbo(Objective):
         return (stratum + uniform) / self.draws
 
     def terms(self, encoded: Encoded, noise: Tensor) -> Terms:
+        parts = {name: each.mean(0) for name, each in self._signal(encoded, noise, self.rao_blackwell).items()}
+        bound = _total(parts)
+        return Terms(bound, -bound, parts)
+
+    def effective_share(self, encoded: Encoded, noise: Tensor) -> Tensor:
+        weight = _total(self._signal(encoded, noise, analytic=False)).softmax(0)
+        return 1 / (self.draws * weight.square().sum(0))
+
+    def _signal(self, encoded: Encoded, noise: Tensor, analytic: bool) -> dict[str, Tensor]:
+        """The terms [S, B] of the learning signal (Eq. 34). Those that are `analytic` (Eq. 35, 36) are [1, B]."""
         q, theta, histories = self.factors(encoded), encoded.theta, encoded.histories
         exponential = -(self.trim + (1 - 2 * self.trim) * noise).clamp(min=1e-300).log()
         log_k, log_rate = q.draw(encoded, exponential)
         log_remaining = q.remaining.log_draw(exponential[2])
 
-        likelihood = _log_likelihood(encoded, histories, log_k, log_rate, log_remaining).mean(0)
-        lifetime = encoded.population.lifetime.log_density(theta, histories.recency + log_remaining.exp())
         pairs = [(q.rate, log_rate, theta["s_lambda"], theta["r_lambda"])]
         if q.k:
             pairs.append((q.k, log_k, theta["s_k"], theta["r_k"]))
-        if self.rao_blackwell:
-            entropy = q.remaining.entropy()
-            kls = [factor.kl_to_gamma(shape, rate) for factor, _, shape, rate in pairs]
+        if analytic:
+            entropy = q.remaining.entropy()[None]
+            kls = [factor.kl_to_gamma(shape, rate)[None] for factor, _, shape, rate in pairs]
         else:
-            entropy = -q.remaining.log_density(log_remaining).mean(0)
-            kls = [(f.log_density(x) + x - log_gamma_density(x, *prior)).mean(0) for f, x, *prior in pairs]
-        kl = torch.stack(kls).sum(0)
-        bound = likelihood + lifetime.mean(0) + entropy - kl
-        parts = {"likelihood": likelihood, "lifetime": lifetime.mean(0), "entropy": entropy, "kl": kl}
-        return Terms(bound, -bound, parts)
+            entropy = -q.remaining.log_density(log_remaining)
+            kls = [factor.log_density(x) + x - log_gamma_density(x, *prior) for factor, x, *prior in pairs]
+        return {
+            "likelihood": _log_likelihood(encoded, histories, log_k, log_rate, log_remaining),
+            "lifetime": encoded.population.lifetime.log_density(theta, histories.recency + log_remaining.exp()),
+            "entropy": entropy,
+            "kl": torch.stack(kls).sum(0),
+        }
 
     def log_q(self, encoded: Encoded, latents: Latents) -> Tensor:
         q = self.factors(encoded)
@@ -141,6 +151,10 @@ class Elbo(Objective):
         # Where both terms are astronomical their difference is rounding; a later purchase is all but impossible.
         each = torch.where((already < -1e12) & (later.frequency > 0), already, each)
         return each.logsumexp(0) - math.log(PREDICTIVE_DRAWS) - hazard
+
+
+def _total(parts: dict[str, Tensor]) -> Tensor:
+    return parts["likelihood"] + parts["lifetime"] + parts["entropy"] - parts["kl"]
 
 
 def _log_likelihood(

@@ -1,0 +1,5 @@
+# @package _global_
+# The paper's model (Eq. 11 to 14) with no additions, fitted to the maximum of its exact likelihood.
+defaults:
+  - override /renewal: weibull
+  - override /spend: gamma_gamma

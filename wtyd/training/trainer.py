@@ -1,0 +1,146 @@
+"""The gradient steps: Lightning's Trainer, set up from the config."""
+
+import signal
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.utils import instantiate
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.utilities import rank_zero_only
+
+from wtyd.data.datamodule import HistoryDataModule, Source
+from wtyd.data.histories import Histories
+from wtyd.errors import WtydError
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.assembly import Config, build_network
+from wtyd.inference.diagnostics import summarize_inference
+from wtyd.inference.parallel import World, one_thread
+from wtyd.training import cluster, signals
+from wtyd.training.callbacks import BestWeights, LatestCheckpoint
+from wtyd.training.config import TRAINER_OBJECTS
+from wtyd.training.module import AmortizedInference
+from wtyd.training.quiet import contained
+from wtyd.training.validation import split
+
+CURVE_POINTS = 100
+_CURVE = ("step", "train/bound", "validation/log_predictive")
+
+
+def start_network(config: Config, histories: Histories) -> AmortizedModel:
+    network = build_network(config, histories.covariates.shape[1])
+    network.start_from(histories)
+    return network
+
+
+def train(
+    network: AmortizedModel,
+    source: Source,
+    config: Config,
+    callbacks: Sequence[Callback] = (),
+    logger: Logger | None = None,
+    checkpoint: Path | None = None,
+) -> tuple[dict[str, Any], World]:
+    """Train `network` in place, from `checkpoint` if that exists. Returns how it went, and the ranks that met."""
+    rng, resume = np.random.default_rng(config["seed"]), checkpoint if checkpoint and checkpoint.is_file() else None
+    training, validation = split(source.first, config["early_stopping"], rng)
+    data = HistoryDataModule(
+        replace(source, first=training), config["batch_size"], config["seed"], config["workers"], validation
+    )
+    monitor = f"validation/{'variational_' * (config['posterior'] == 'variational')}log_predictive"
+    module, stopping = AmortizedInference(network, config, rng), BestWeights(monitor, config["early_stopping"])
+    hooks = [_Undisturbed(), *[stopping] * (validation is not None), *callbacks]
+    if checkpoint and config["checkpoint_every"]:
+        hooks.append(LatestCheckpoint(checkpoint, config["checkpoint_every"]))
+
+    with contained(), one_thread() as cores, signals.interruptible():
+        out = checkpoint.parent if checkpoint else Path()
+        trainer = _trainer(config, hooks, logger, out, validating=validation is not None)
+        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    if stopping.best["weights"]:
+        module.load_state_dict(stopping.best["weights"])
+    if not all(parameter.isfinite().all() for parameter in network.parameters()):
+        raise WtydError("Training diverged. Set optimizer.skip_nonfinite=true, or lower optimizer.lr.")
+
+    device = trainer.strategy.root_device
+    world = World(trainer.global_rank, trainer.world_size, str(device), max(cores // trainer.num_devices, 1))
+    rows = [{name: row[name] for name in _CURVE if name in row} for row in module.curve if row["step"]]
+    record = {
+        "steps": trainer.global_step,
+        "best_step": stopping.best["step"],
+        "skipped_steps": module.skipped_steps,
+        "curve": rows[:: len(rows) // CURVE_POINTS + 1],
+    }
+    return record | summarize_inference(network.to(device).eval(), validation, training), world
+
+
+def _trainer(config: Config, hooks: list[Callback], logger: Logger | None, out: Path, validating: bool) -> Trainer:
+    options = dict(config["trainer"])
+    given = {name: _objects(name, options.pop(name, None)) for name in TRAINER_OBJECTS}
+    if options["strategy"] == "auto":
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]  # whatever the scheduler's variables say
+    else:
+        options["strategy"] = "ddp"  # under ddp_spawn, this is already one of the spawned ranks
+    if cluster.started_by_srun(options):
+        given["plugins"].append(SLURMEnvironment(auto_requeue=False))
+    elif options["strategy"] == "auto" or not cluster.started_by_torchrun():
+        given["plugins"].append(LightningEnvironment())
+    defaults: dict[str, Any] = {
+        "max_epochs": -1,
+        "log_every_n_steps": config["log_every"],
+        "val_check_interval": config["log_every"],
+        "check_val_every_n_epoch": None,
+        "limit_val_batches": None if validating else 0,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "use_distributed_sampler": False,
+    }
+    # A folder of its own: under SLURM, Lightning resumes from any hpc_ckpt file that it finds in its root.
+    options["default_root_dir"] = Path(options.get("default_root_dir") or out, "lightning")
+    return Trainer(
+        callbacks=[*given["callbacks"], *hooks],
+        logger=[*filter(None, [logger]), *given["logger"]] or False,
+        profiler=next(iter(given["profiler"]), None),
+        plugins=given["plugins"],
+        enable_checkpointing=any(isinstance(each, Checkpoint) for each in given["callbacks"]),
+        enable_progress_bar=any(isinstance(each, ProgressBar) for each in given["callbacks"]),
+        **(defaults | options),
+    )
+
+
+def _objects(name: str, given: Any) -> list[Any]:
+    """One or several of Lightning's objects, each ready made or as a `_target_` with its arguments."""
+    listed = given if isinstance(given, list) else [given] * bool(given)
+    try:
+        return [instantiate(each, _convert_="all") if isinstance(each, dict) else each for each in listed]
+    except Exception as error:
+        raise WtydError(f"Cannot make trainer.{name}: {error}. Check its _target_ and arguments.") from None
+
+
+class _Undisturbed(Callback):
+    """Takes back two things that Lightning changes as it starts.
+
+    Its handler for SIGTERM waits for the other ranks and then exits with 0, and it gives ranks more threads.
+    """
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        torch.set_num_threads(1)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        signals.ranks[:] = getattr(trainer.strategy.launcher, "procs", [])
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+        if trainer.received_sigterm:
+            signal.raise_signal(signal.SIGTERM)

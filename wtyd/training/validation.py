@@ -1,0 +1,26 @@
+"""The validation customers of Algorithm 1."""
+
+import numpy as np
+import torch
+
+from wtyd.data.histories import Histories
+from wtyd.inference.assembly import Config
+
+OBSERVED_SHARE = 2 / 3  # of each one's own window, as in the paper's studies; the rest is to be predicted
+FEWEST = 50  # with fewer the density is noise, and the fit needs them more
+
+
+def split(histories: Histories, config: Config, rng: np.random.Generator) -> tuple[Histories, Histories | None]:
+    """Training and validation customers, stratified by how much they buy in the part to be predicted."""
+    count = min(int(config["fraction"] * len(histories)), config["max_customers"] or len(histories))
+    if not config["enabled"] or count < FEWEST:
+        return histories, None
+    later = histories.frequency - observed_part(histories).frequency
+    order = np.lexsort((rng.random(len(histories)), later.numpy()))
+    held = torch.zeros(len(histories), dtype=torch.bool)
+    held[order[((np.arange(count) + 0.5) * len(histories) / count).astype(int)]] = True
+    return histories[(~held).nonzero()[:, 0]], histories[held.nonzero()[:, 0]]
+
+
+def observed_part(histories: Histories) -> Histories:
+    return histories.until(OBSERVED_SHARE * histories.total_time)
