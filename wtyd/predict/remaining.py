@@ -27,15 +27,15 @@ INFINITE = (
 @torch.no_grad()
 def median_lifetime(population: Population, histories: Histories, scores: Columns) -> np.ndarray:
     """[B] the days until P(alive) falls to a half; zero where it is there already."""
-    days, lifetime = np.zeros(len(histories)), population.lifetime
+    days, lifetime = torch.zeros(len(histories), dtype=torch.float64), population.lifetime
     for rows in (scores["p_alive"] > 0.5).nonzero()[:, 0].split(2**14):
-        hazard = (2 * scores["p_alive"][rows]).log()
         if not len(rows):
             break
+        hazard = (2 * scores["p_alive"][rows].double()).log()
         if isinstance(lifetime, TimedLifetime):
             theta, now = _theta(population, histories, rows), histories.total_time[rows].to(population.low.device)
             passed = -lifetime.log_survival(theta, torch.zeros_like(now), now)
-            days[rows] = (lifetime.quantile(theta, passed + hazard.to(now)) - now).clamp(min=0).cpu().numpy()
+            days[rows] = (lifetime.quantile(theta, passed + hazard.to(now)) - now).clamp(min=0).cpu()
             continue
         # Counted in mean gaps, survival is the same curve for all who have bought as often.
         alike = [histories.frequency[rows], _regularity(scores, rows), *histories.covariates[rows].T]
@@ -48,8 +48,8 @@ def median_lifetime(population: Population, histories: Histories, scores: Column
         right = (curve < hazard.log()).sum(0, keepdim=True).clamp(1, len(curve) - 1)
         before, after = curve.gather(0, right - 1)[0], curve.gather(0, right)[0]
         share = ((hazard.log() - before) / (after - before).clamp(min=1e-12)).clamp(max=1)
-        days[rows] = ((log_gaps[right[0] - 1, 0] + STEP * share).exp() / scores["rate_if_alive"][rows]).numpy()
-    return days
+        days[rows] = (log_gaps[right[0] - 1, 0] + STEP * share).exp() / scores["rate_if_alive"][rows]
+    return days.numpy()
 
 
 @torch.no_grad()
