@@ -108,9 +108,10 @@ def test_workbook_with_a_cover_sheet_titles_and_mixed_cells(tmp_path):
     assert histories(path) == HISTORIES
     book.copy_worksheet(sheet)["B5"] = "soon"
     book.save(path)
-    assert "Read only the sheet 'Orders', not 'Orders Copy'" in " ".join(summary(path).warnings)
-    with pytest.raises(WtydError, match="row 5, column 'Date': 'soon' is not a date"):
-        histories(path, sheet=3)
+    assert histories(path, sheet="orders") == HISTORIES
+    for settings in ({}, {"sheet": 3}):
+        with pytest.raises(WtydError, match="sheet 'Orders Copy', row 5, column 'Date': 'soon' is not a date"):
+            histories(path, **settings)
 
 
 def test_a_stray_cell_in_the_far_corner_is_refused(tmp_path):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from wtyd.data.census import show
 from wtyd.data.settings import DAY, LogSettings
 from wtyd.data.store import Store
 from wtyd.durations import to_days
@@ -77,8 +78,7 @@ class Calendar:
         return np.round(times * DAY).astype("datetime64[us]")
 
     def show(self, time: float) -> str:
-        date = self.dates(np.asarray(time))
-        return f"{date:g}" if self.time_unit_days else str(date.astype("datetime64[D]"))
+        return show(time, self.time_unit_days)
 
 
 def observed_until(store: Store, settings: LogSettings) -> float | None:

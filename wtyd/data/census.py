@@ -1,5 +1,7 @@
 """Rows by day, which tell placeholder and stray dates from real ones without a look at today's date."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from wtyd.data.settings import DAY
@@ -9,6 +11,26 @@ _ISOLATION = 20 * 365
 _FORTNIGHT = 14  # a shorter stretch of late rows hardly moves a forecast
 _STRAY = 50  # times below the log's pace; the sharpest fall in the public logs of the benchmarks is under 10
 _DOUBTFUL = 15
+
+
+def show(time: float, time_unit_days: float | None) -> str:
+    """Days since 1970 as the log had them: a date, or a plain number in its unit."""
+    if time_unit_days:
+        return f"{time / time_unit_days:g}"
+    return str(np.datetime64(round(time * DAY) // DAY, "D"))
+
+
+class Strays(NamedTuple):
+    before: int  # the last day of the log proper
+    first: int
+    certain: bool
+
+    def sentence(self, time_unit_days: float | None) -> str:
+        before, first = (show(day, time_unit_days) for day in self[:2])
+        jump = f"The log jumps from {before} to a few rows from {first} on"
+        if self.certain:
+            return f"{jump}, so it was taken to end on {before}. If they are real, set data.observed_until."
+        return f"{jump}. If they are mistyped, correct them, or set data.observed_until={before}."
 
 
 class DayCensus:
@@ -23,6 +45,10 @@ class DayCensus:
             low = bins.min()
             counts = np.bincount(bins - low)
             self._rows[low - (_FIRST - 1) :][: counts.size] += counts
+
+    @property
+    def rows(self) -> int:
+        return int(self._rows.sum())
 
     def up_to(self, day: float) -> int:
         return int(self._rows[: max(0, int(day // 1) - _FIRST + 2)].sum())
@@ -43,8 +69,8 @@ class DayCensus:
         passed = np.cumsum(self._rows[::-1])
         return np.inf if passed[-1] < 10 else float(np.searchsorted(passed, 10) - np.searchsorted(passed, 1)) / 9
 
-    def strays(self) -> tuple[int, int, bool] | None:
-        """If a few late rows stretch the log: the last day before them, their first, and whether that is certain.
+    def strays(self) -> Strays | None:
+        """A few late rows that stretch the log, which would make every customer look lapsed.
 
         They must come far more slowly than rows did just before, and than in any earlier lull of that length,
         so neither a decline nor a closed season qualifies.
@@ -66,5 +92,6 @@ class DayCensus:
             abrupt = total[day + 1 + _FORTNIGHT] - total[day + 1] <= pace * _FORTNIGHT / _DOUBTFUL
             evidence = pace * span - later[place] * (1 + np.log(pace * span / later[place]))  # Poisson
             if fall >= _DOUBTFUL and abrupt and evidence > best:
-                best, found = evidence, (start + int(day), start + int(days[place + 1]), fall >= _STRAY and place >= 9)
+                best, certain = evidence, bool(fall >= _STRAY and place >= 9)
+                found = Strays(start + int(day), start + int(days[place + 1]), certain)
         return found

@@ -16,7 +16,7 @@ from wtyd.data.reader.days import readings
 from wtyd.data.reader.decoding import MAX_LINE_BYTES, unpacked
 from wtyd.data.reader.orders import Orders
 from wtyd.data.reader.parquet import data_files
-from wtyd.data.reader.sources import Source
+from wtyd.data.reader.sources import Source, singles
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
@@ -30,6 +30,9 @@ CONDUITS = {"DEM": "C00401224", "REP": "C00694323"}  # ActBlue and WinRed
 NO_PARTY = "NONE"
 
 _USED = [FIELDS[position] for position in (0, 5, 6, 7, 9, 10, 13, 14, 15, 18)]
+# Gifts to candidates and committees, to super PACs (10) and to a party's special accounts (30 to 32). An E marks
+# one as earmarked, and a T is a conduit passing it on.
+_GIFT_TYPES = ["10", "15", "15E", "24T", "30", "30E", "31", "31E", "32", "32E"]
 _MAIN_FILE = "itcont.txt"
 _CHUNK_BYTES = 8 << 20
 _GIFTS = pa.schema(
@@ -40,11 +43,13 @@ _GIFTS = pa.schema(
 
 def read_orders(source: Source, settings: LogSettings, scratch: Path, reading: Reading) -> Orders:
     """Boil the files down to a log of gifts in `scratch`, which holds no names, and open that."""
-    if not isinstance(source, Path):
+    paths = [path for path in singles(source) if isinstance(path, Path)]
+    if len(paths) < len(singles(source)):
         raise WtydError("data.format=fec reads the FEC's own files. Give the path of one, zipped or not.")
     counts: Counter[str] = Counter()
     # An unpacked archive repeats itcont.txt in pieces under by_date.
-    files = [source / _MAIN_FILE] if (source / _MAIN_FILE).is_file() else data_files(source)
+    files = [file for p in paths for file in ([p / _MAIN_FILE] if (p / _MAIN_FILE).is_file() else data_files(p))]
+    name = " and ".join(map(str, paths))
     cycle = _Cycle(settings)
     reports = (cycle.watch(_gift_reports(rows, counts)) for file in files for rows in _fields(file, counts))
     written = 0
@@ -56,11 +61,12 @@ def read_orders(source: Source, settings: LogSettings, scratch: Path, reading: R
             counts["fec_conduit_duplicates"] += inside.num_rows - gifts.num_rows
             written += gifts.num_rows
     if counts["fec_malformed"] * 2 > counts["rows"]:
-        raise WtydError(f"{source} is not an FEC file of 21 fields between pipes. Give itcont.txt or its zip.")
+        raise WtydError(f"{name} is not an FEC file of 21 fields between pipes. Give itcont.txt or its zip.")
     counts["rows"] -= written  # these are counted when the log is read
     reading.counts.update(counts)
-    own = LogSettings(period=settings.period, covariates=settings.covariates, customer_table=settings.customer_table)
-    orders = Orders(scratch / "gifts.parquet", own, scratch, reading, name=str(source))
+    kept = ("period", "covariates", "customer_table", "keep", "drop", "observed_until")
+    own = LogSettings(**{key: getattr(settings, key) for key in kept}, rules_off=("all",))  # the rules above are enough
+    orders = Orders(scratch / "gifts.parquet", own, scratch, reading, name=name)
     reading.columns |= {
         "customer": "NAME, ZIP_CODE (hashed)",
         "date": "TRANSACTION_DT",
@@ -111,7 +117,7 @@ def _gift_reports(rows: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
     rows = rows.append_column("date", _dates(rows["TRANSACTION_DT"]))
     rules = {
         "fec_not_individual": pc.equal(rows["ENTITY_TP"], "IND"),
-        "fec_not_gift": pc.is_in(rows["TRANSACTION_TP"], pa.array(["15", "15E", "24T"])),
+        "fec_not_gift": pc.is_in(rows["TRANSACTION_TP"], pa.array(_GIFT_TYPES)),
         "fec_memo": pc.not_equal(rows["MEMO_CD"], "X"),
         "fec_not_positive": pc.greater(rows["amount"], 0),
         "fec_no_donor": pc.and_(pc.not_equal(rows["NAME"], ""), matches(rows["ZIP_CODE"], r"\d{5}.*")),
@@ -134,7 +140,7 @@ def _gift_reports(rows: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
             "party": pa.array(list(CONDUITS)).take(pc.coalesce(filer, other)),
             "state": pc.if_else(matches(state, "[A-Z]{2}"), state, None),
             "by_conduit": pc.or_(filer.is_valid(), pc.equal(rows["TRANSACTION_TP"], "24T")),
-            "earmarked": pc.or_(other.is_valid(), pc.equal(rows["TRANSACTION_TP"], "15E")),
+            "earmarked": pc.or_(other.is_valid(), pc.ends_with(rows["TRANSACTION_TP"], "E")),
         }
     )
 

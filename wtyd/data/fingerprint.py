@@ -6,12 +6,12 @@ import importlib.metadata
 from pathlib import Path
 
 from wtyd.data.reader.parquet import data_files
-from wtyd.data.reader.sources import Source, as_source
+from wtyd.data.reader.sources import Single, Source, as_source, singles
 from wtyd.data.settings import LogSettings
 
 
-def inputs(source: Source, settings: LogSettings) -> list[Source]:
-    return [source] if settings.customer_table is None else [source, as_source(settings.customer_table)]
+def inputs(source: Source, settings: LogSettings) -> list[Single]:
+    return [*singles(source), *(() if settings.customer_table is None else singles(as_source(settings.customer_table)))]
 
 
 def fingerprint(source: Source, settings: LogSettings) -> str | None:

@@ -60,6 +60,8 @@ def is_store(source: Any) -> bool:
         with open_parquet(files[0]) as parquet:
             schema, marked = parquet.schema_arrow, METADATA_KEY.encode() in (parquet.metadata.metadata or {})
         return marked or any(field.name == "dates" and is_list(field.type) for field in schema)
+    if isinstance(source, tuple):
+        return False
     if isinstance(source, pa.Table):
         return is_list(source["dates"].type) if source.column_names.count("dates") == 1 else False
     return "dates" in list(source.columns) and isinstance(next(iter(source["dates"]), None), list | np.ndarray)

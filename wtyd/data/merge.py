@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wtyd.data.partition import sort_key
+from wtyd.data.repeats import counted_once
 from wtyd.errors import WtydError
 
 _ROUNDING = 1e-12  # of an order: a refund of 0.1 + 0.2 still cancels 0.3
@@ -28,7 +29,7 @@ def merge_orders(
     if not orders.num_rows:
         return None, counts
 
-    orders = _sorted(orders)
+    orders = counted_once(_sorted(orders), counts)
     ids = orders["customer_id"]
     times = orders["dates"].to_numpy() // resolution * resolution
     new_customer = np.append(True, pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False))

@@ -13,16 +13,17 @@ import pyarrow.parquet as pq
 
 from wtyd.atomic import atomic_path
 from wtyd.data import fec
+from wtyd.data.census import show
 from wtyd.data.fingerprint import fingerprint, inputs
-from wtyd.data.layout import RESERVED, is_store, read_metadata
+from wtyd.data.layout import RESERVED, Outline, is_store, read_metadata
 from wtyd.data.merge import merge_orders
 from wtyd.data.partition import by_customer
 from wtyd.data.reader.columns import listing
 from wtyd.data.reader.orders import Orders
 from wtyd.data.reader.parquet import is_parquet
-from wtyd.data.reader.sources import Source, as_source
+from wtyd.data.reader.sources import Single, Source, as_source
 from wtyd.data.reading import Reading
-from wtyd.data.settings import FIRST_AMOUNT, LogSettings
+from wtyd.data.settings import DAY, FIRST_AMOUNT, LogSettings
 from wtyd.data.store import Store
 from wtyd.data.store_writer import write_store
 from wtyd.data.threads import map_ahead
@@ -68,7 +69,7 @@ def _plain_os_errors() -> Iterator[None]:
         ) from error
 
 
-def _earlier_store(target: Path, sources: list[Source]) -> dict[str, Any]:
+def _earlier_store(target: Path, sources: list[Single]) -> dict[str, Any]:
     """The metadata of the store at `target`, after making sure that writing there destroys nothing else."""
     for source in sources:
         if isinstance(source, Path) and target.resolve().is_relative_to(source.resolve()):
@@ -94,7 +95,9 @@ def _build(source: Source, target: Path, settings: LogSettings, stamp: str | Non
         raise WtydError(f"data.covariates cannot hold {taken[0]!r}, which the store uses. Rename the column.")
     reading = Reading()
 
-    def describe() -> dict[str, Any]:
+    def describe(outline: Outline) -> dict[str, Any]:
+        first, last = (show(time / DAY, settings.time_unit_days) for time in (outline.first, outline.last))
+        reading.span = f"The purchases run from {first} to {last}."
         return {
             "fingerprint": stamp,
             "resolution": settings.resolution,
@@ -122,10 +125,15 @@ def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Gener
     """The store's rows in id order, merged a few parts ahead of the writer."""
     merge = functools.partial(merge_orders, resolution=settings.resolution, from_table=orders.from_table)
     with closing(by_customer(orders.batches())) as parts:
-        for table, counts in map_ahead(merge, orders.without_absurd_dates(parts)):
+        for table, counts in map_ahead(merge, orders.without_outliers(parts)):
             reading.counts.update(counts)
             if table is not None:
                 yield table
+    if twins := reading.counts["kept_twins"]:
+        reading.caution(
+            f"Kept {twins:,} rows that another file has too, since the files differ in most rows of those dates. "
+            "If they are copies, export each date once."
+        )
     if missing := reading.counts["not_in_table"]:
         if missing == reading.counts["customers"]:
             raise WtydError("No customer of the log is in data.customer_table. Write the ids alike in both.")
@@ -148,6 +156,9 @@ def _ready_made(path: Path, settings: LogSettings) -> Store:
     if missing := [name for name in settings.stored_covariates if name not in store.covariates]:
         held = listing(store.covariates) or "none"
         raise WtydError(f"The store {path} has no covariate {missing[0]!r} (it has {held}). Prepare it again.")
+    screened = "stray_date" in store.reading.get("counts", {})  # as it was read, or with that rule off
+    if settings.applies("stray_dates") and not screened and not settings.observed_until:
+        store.end_before_strays()
     if store.resolution > settings.resolution:
         store.warn("The store merged purchases over a longer period than data.period. Prepare it again to part them.")
     return store

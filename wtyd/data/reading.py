@@ -9,10 +9,19 @@ _LEFT_OUT = {
     "no_customer": "Left out {} with no customer.",
     "no_date": "Left out {} with no date.",
     "absurd_date": "Left out {} with an absurd date: before 1901, after 2199, or 20 years from all others.",
+    "stray_date": "Left out {} dated long after all others.",
+    "filtered": "Left out {} by data.keep or data.drop.",
+    "failed": "Left out {} marked as failed.",
+    "cancelled": "Left out {} marked as cancelled or voided.",
+    "refunded": "Left out {} marked as fully refunded.",
+    "pledged": "Left out {} marked as only pledged.",
+    "not_purchase": "Left out {} marked as a draft, a test or another thing than a purchase.",
+    "guest_rows": "Left out {} of guests who cannot be told apart.",
+    "overlapping_rows": "Left out {} that another of the files has too.",
     "unmatched_refunds": "Left out {} with a refund that no order of that customer and period covers.",
     "fec_malformed": "Left out {} without the 21 fields of the FEC format.",
     "fec_not_individual": "Left out {} not from an individual.",
-    "fec_not_gift": "Left out {} with a transaction type other than 15, 15E and 24T.",
+    "fec_not_gift": "Left out {} with a transaction type that is not an individual's contribution.",
     "fec_memo": "Left out {} marked as a memo.",
     "fec_not_positive": "Left out {} with no positive amount.",
     "fec_no_donor": "Left out {} with no name or no five-digit ZIP code.",
@@ -23,6 +32,7 @@ _HANDLED = {
     "blank_rows": "Skipped {} with nothing in the chosen columns.",
     "repeated_headers": "Skipped {} repeating the header.",
     "no_amount": "Kept {} with no amount.",
+    "repeated_totals": "Counted no amount for {} repeating the total of an order.",
     "netted_refunds": "Netted {} with a refund against orders of the same customer and period.",
     "merged_rows": "Merged {} into another purchase of the same customer and period.",
     "fec_conduit_duplicates": "Skipped {} in which a conduit repeats a recipient's report of a gift.",
@@ -36,6 +46,16 @@ class Reading:
     columns: dict[str, str] = dataclasses.field(default_factory=dict)  # by role
     counts: Counter[str] = dataclasses.field(default_factory=Counter)
     cautions: list[str] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
+    span: str = ""  # a sentence on the first and last dates
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.remarks:
+            self.remarks.append(sentence)
+
+    def absorb(self, other: "Reading") -> None:
+        self.counts.update(other.counts)
+        self.cautions += [sentence for sentence in other.cautions if sentence not in self.cautions]
 
     def caution(self, sentence: str) -> None:
         if sentence not in self.cautions:
@@ -51,7 +71,8 @@ class Reading:
 
     def notes(self) -> list[str]:
         chosen = ", ".join(f"{role} from {column!r}" for role, column in self.columns.items())
-        return [f"Read {self._rows('rows')}: {chosen}.", *self._sentences(_HANDLED), *self.warnings()]
+        opening = f"Read {self._rows('rows')}: {chosen}. {self.span}".strip()
+        return [opening, *self.remarks, *self._sentences(_HANDLED), *self.warnings()]
 
     def warnings(self) -> list[str]:
         return [*self._sentences(_LEFT_OUT), *self.cautions]

@@ -17,7 +17,7 @@ FIRST_AMOUNT = "first_amount"
 
 _CHOICES = {"format": ("orders", "fec"), "date_order": ("dmy", "mdy", "ymd"), "decimal": ("point", "comma")}
 _RULES = "status guests email_case customer_choice date_choice amount_choice order_totals currencies"
-RULES = (*_RULES.split(), "overlaps", "stray_dates", "segments")
+RULES = (*_RULES.split(), "big_customers", "overlaps", "stray_dates", "segments")
 _PER_LOG = ("observed_until",)  # true of one export, so a model does not pass them on to the next
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 

@@ -66,6 +66,13 @@ class Store:
     def warn(self, sentence: str) -> None:
         self.notes, self.warnings = [*self.notes, sentence], [*self.warnings, sentence]
 
+    def end_before_strays(self) -> None:
+        """For a store that was written without this check. It stays whole, but its strays do not move its end."""
+        if strays := self.purchases.strays():
+            self.warn(strays.sentence(self.time_unit_days))
+            if strays.certain:
+                self.last_time = strays.before + (1 - 1 / DAY) * self.has_time_of_day
+
     def block(self, index: int, *, ids: bool = True) -> Block:
         name, start, stop = self._blocks[index]
         columns = ["dates", *["customer_id"] * ids, *["amounts"] * self.has_amounts, *self.covariates]

@@ -13,7 +13,7 @@ from wtyd.data.layout import FORMAT_VERSION, METADATA_KEY, RESERVED, Outline, bl
 
 
 def write_store(
-    first: pa.Table, rest: Iterable[pa.Table], path: Path, describe: Callable[[], dict[str, Any]]
+    first: pa.Table, rest: Iterable[pa.Table], path: Path, describe: Callable[[Outline], dict[str, Any]]
 ) -> Outline:
     """`describe` gives the metadata, which is complete only once the histories have all been read."""
     outline = Outline()
@@ -34,7 +34,7 @@ def write_store(
             dates = block["dates"].chunk(0)
             outline.see(dates.flatten().cast(pa.int64()).to_numpy(), dates.value_lengths().to_numpy())
             outline.add_block(".", block.num_rows)
-        writer.add_key_value_metadata({METADATA_KEY: json.dumps({"version": FORMAT_VERSION} | describe())})
+        writer.add_key_value_metadata({METADATA_KEY: json.dumps({"version": FORMAT_VERSION} | describe(outline))})
     return outline
 
 

@@ -12,8 +12,14 @@ class Attribute:
         self._numbers = Numbers(decimal, "Correct it, or drop the column from data.covariates.")
         self._numeric = not typed  # whether its text may still turn out to be numbers
         self._filled = False
+        self._worded = False  # whether some batch is text, as in one of several files
 
     def survey(self, cells: pa.Array) -> None:
+        self._filled = self._filled or is_number(cells.type)
+        self._survey_text(cells)
+        self._worded = self._worded or (is_text(cells) and not self._numeric)
+
+    def _survey_text(self, cells: pa.Array) -> None:
         if not is_text(cells) or not self._numeric:
             return
         self._filled = self._filled or without_markers(cells).null_count < len(cells)
@@ -25,7 +31,7 @@ class Attribute:
             self._numeric = False
 
     def convert(self, cells: pa.Array) -> pa.Array:
-        if is_number(cells.type) or (is_text(cells) and self._numeric and self._filled):
+        if (is_number(cells.type) and not self._worded) or (is_text(cells) and self._numeric and self._filled):
             return pc.add(self._numbers.convert(cells), 0.0)  # -0.0 would make ties depend on row order
         try:
             text = pc.utf8_trim_whitespace(cells.cast(pa.string()))

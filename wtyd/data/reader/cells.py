@@ -1,5 +1,6 @@
 """What the converters of ids, dates and numbers share."""
 
+import contextlib
 from typing import Protocol
 
 import pyarrow as pa
@@ -23,6 +24,19 @@ class Converter(Protocol):
     def convert(self, cells: pa.Array) -> pa.Array: ...
 
 
+class Text:
+    """For a column whose cells are only ever compared with each other."""
+
+    def __init__(self, *, numbers: bool = False) -> None:
+        self._numbers = numbers
+
+    def survey(self, cells: pa.Array) -> None:
+        pass
+
+    def convert(self, cells: pa.Array) -> pa.Array:
+        return cells if self._numbers else as_text(cells)
+
+
 def plain(cells: pa.Array) -> pa.Array:
     """Without dictionaries or extension types, with one type of text, and with NaN as null."""
     if isinstance(cells, pa.ExtensionArray):
@@ -40,6 +54,18 @@ def plain(cells: pa.Array) -> pa.Array:
 
 def is_text(cells: pa.Array) -> bool:
     return bool(pa.types.is_string(cells.type))
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Trimmed, and null where blank or where a cell has no spelling."""
+    if pa.types.is_floating(cells.type):  # Arrow would write a large whole number with an exponent
+        with contextlib.suppress(pa.ArrowInvalid):
+            cells = cells.cast(pa.int64())
+    try:
+        text = pc.utf8_trim_whitespace(cells) if is_text(cells) else cells.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return pa.nulls(len(cells), pa.string())
+    return pc.if_else(blank, None, text) if (blank := pc.equal(text, "")).true_count else text
 
 
 def is_number(kind: pa.DataType) -> bool:

@@ -1,10 +1,10 @@
 """Which column is which."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
 
-from wtyd.data.reader.days import readings
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
@@ -15,27 +15,27 @@ def _names(stems: str, endings: str = "-") -> list[str]:
     return [stem + ending.strip("-") for stem in stems.split() for ending in endings.split()]
 
 
-_PEOPLE = "customer cust client user buyer member donor account shopper household subscriber contact patient"
-_EVENTS = "order invoice purchase transaction trans txn tx sale sales payment donation gift booking visit"
+PEOPLE = "customer cust client user buyer member donor account shopper household subscriber contact patient"
+EVENTS = "order invoice purchase transaction trans txn tx sale sales payment donation gift booking visit"
 
 # The usual names for each role, best first, in the form that `simplify` gives.
 _USUAL = {
     "customer": [
-        *_names(_PEOPLE, "id number no nr key code"),
+        *_names(PEOPLE, "id number no nr key code"),
         *_names("idcustomer idclient idcliente clienteid kundennummer kundennr kundenid customeruniqueid"),
-        *_names(_PEOPLE),
+        *_names(PEOPLE),
         *_names("kunde cliente cid uid customeremail email emailaddress billingemail customername"),
     ],
     "date": [
         *_names("date"),
-        *_names(_EVENTS, "date datetime timestamp time dt"),
+        *_names(EVENTS, "date datetime timestamp time dt"),
         *_names("orderedat purchasedat dateofpurchase orderpurchasetimestamp datetime timestamp eventtime"),
         *_names("createdat createddate datecreated created paidat processedat"),
         *_names("bestelldatum rechnungsdatum datum fecha day time ts t week"),
     ],
     "amount": [
         *_names("amount total totalamount ordertotal grandtotal totalprice linetotal netamount netsales"),
-        *_names(_EVENTS, "amount value total"),
+        *_names(EVENTS, "amount value total"),
         *_names("revenue sales totalsales spend spent amountpaid monetaryvalue dollarvalue value amt"),
         *_names("subtotal betrag umsatz montant importe valor"),
     ],
@@ -46,6 +46,17 @@ _USUAL = {
 
 def simplify(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold()) or name
+
+
+@functools.lru_cache(1 << 12)
+def words(name: str) -> tuple[str, ...]:
+    """In lower case and without accents: `OrderID` and `order_id` have the same two."""
+    plain = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
+    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
+
+
+def mentions(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in words(name))
 
 
 def _stem(name: str) -> str:
@@ -75,10 +86,6 @@ def is_log_header(names: Sequence[str], settings: LogSettings) -> bool:
     )
 
 
-def _is_date(cell: str) -> bool:
-    return bool(readings(re.split(r"[ T]\d\d?:", cell)[0]))
-
-
 def listing(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:40]) for name in names[:25]) + (", ..." if len(names) > 25 else "")
 
@@ -93,41 +100,32 @@ def only(names: Sequence[str], wanted: str, setting: str, source: str) -> int:
     return found[0]
 
 
-def choose(names: Sequence[str], settings: LogSettings, source: str, reading: Reading) -> dict[str, int]:
-    """The position of the customer and the date, and of the amount or of the quantity and the price."""
-    if len(names) == 21 and re.fullmatch(r"C\d{8}", names[0]):  # listing these columns would name a donor
-        raise WtydError(f"{source} looks like an FEC bulk file. Set data.format=fec.")
-    if settings.header and not is_log_header(names, settings) and any(map(_is_date, names)):
-        raise WtydError(
-            f"The first line of {source} holds a date, not names. Set data.header=false, and give "
-            "data.customer_column and data.date_column as positions from 1."
+def candidates(names: Sequence[str], settings: LogSettings, role: str, source: str) -> list[int]:
+    """The column that the settings give for `role`, else those with a usual name."""
+    given = getattr(settings, f"{role}_column")
+    return [only(names, given, f"data.{role}_column", source)] if given else usual(names, role)
+
+
+def first(names: Sequence[str], found: Sequence[int], role: str, source: str) -> int:
+    """The best of the candidates, unless there is none or its name does not tell it from another."""
+    if not found:
+        raise WtydError(f"Found no {role} column in {source}. Set data.{role}_column to one of {listing(names)}.")
+    if names[found[0]] in [names[column] for column in found[1:]]:
+        only(names, names[found[0]], f"data.{role}_column", source)
+    return found[0]
+
+
+def tell_choice(names: Sequence[str], found: Sequence[int], role: str, reading: Reading) -> None:
+    if found[1:] and names[found[0]] not in ("customer_id", "date", "amount"):
+        others = listing([names[column] for column in found[1:]])
+        reading.caution(
+            f"Took {names[found[0]]!r} for the {role}, not {others}. To change that, set data.{role}_column."
         )
-    chosen: dict[str, int] = {}
 
-    def pick(role: str, *, required: bool) -> None:
-        setting = f"data.{role}_column"
-        if given := getattr(settings, f"{role}_column"):
-            chosen[role] = only(names, given, setting, source)
-        elif found := [index for index in usual(names, role) if index not in chosen.values()]:
-            chosen[role] = only(names, names[found[0]], setting, source)
-            if names[found[0]] not in ("customer_id", "date", "amount") and found[1:]:
-                others = listing([names[index] for index in found[1:]])
-                reading.caution(
-                    f"Took {names[found[0]]!r} for the {role}, not {others}. To change that, set {setting}."
-                )
-        elif required:
-            raise WtydError(f"Found no {role} column in {source}. Set {setting} to one of {listing(names)}.")
 
-    pick("customer", required=True)
-    pick("date", required=True)
-    if chosen["customer"] == chosen["date"]:
-        raise WtydError("The customer and the date are the same column. Correct data.date_column.")
-    if (settings.amount_column or "").lower() == "none":
-        return chosen
-    if not (settings.quantity_column or settings.price_column):
-        pick("amount", required=False)
-    if "amount" not in chosen:
-        pick("price", required=bool(settings.quantity_column))
-    if "price" in chosen:
-        pick("quantity", required=False)
-    return chosen
+def likely_roles(names: Sequence[str], settings: LogSettings) -> list[list[str]]:
+    """The name that each role would take by names alone."""
+    given = {role: getattr(settings, f"{role}_column") for role in _USUAL}
+    found = {role: named(names, name) if name else usual(names, role) for role, name in given.items()}
+    roles = ["customer", "date", *(["amount"] if found["amount"] else ["price", "quantity"])]
+    return [[simplify(names[column]) for column in found[role][:1]] for role in roles]

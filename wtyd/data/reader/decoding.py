@@ -6,6 +6,7 @@ import gzip
 import io
 import itertools
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -31,40 +32,56 @@ _MARKS = {  # UTF-32 first: its mark starts like UTF-16's
 @contextmanager
 def unpacked(path: Path, member: str | None = None) -> Iterator[IO[bytes]]:
     """The bytes of a file, or of the one file in a zip archive. `member` is preferred among several."""
+    with _unpacking(path), path.open("rb") as file:
+        head = file.peek(8)
+        opener = next((opener for magic, opener in _OPENERS.items() if head.startswith(magic)), None)
+        if head.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(file) as archive, archive.open(_member(archive, member, path)) as stream:
+                yield stream
+        else:
+            yield opener(file) if opener else file
+
+
+@contextmanager
+def _unpacking(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            head = file.peek(8)
-            opener = next((opener for magic, opener in _OPENERS.items() if head.startswith(magic)), None)
-            if head.startswith(b"PK\x03\x04"):
-                with zipfile.ZipFile(file) as archive, archive.open(_member(archive, member, path)) as stream:
-                    yield stream
-            else:
-                yield opener(file) if opener else file
-    except (
-        EOFError,
-        gzip.BadGzipFile,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-        NotImplementedError,
-    ) as error:
+        yield
+    except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise WtydError(f"Cannot unpack {path}: {error}. Copy or compress it again.") from error
 
 
-def _member(archive: zipfile.ZipFile, preferred: str | None, path: Path) -> zipfile.ZipInfo:
+def extracted(path: Path, folder: Path) -> bool:
+    """Unpack a zip archive into `folder`, unless it is none or holds just one text, which can be streamed."""
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            return False
+    with _unpacking(path), zipfile.ZipFile(path) as archive:
+        files = _members(archive, path)
+        if len(files) < 2 and not any(re.search(r"(?i)\.(xls.?|ods|parquet|gz)$", f.filename) for f in files):
+            return False
+        archive.extractall(folder, files)
+    return True
+
+
+def _members(archive: zipfile.ZipFile, path: Path) -> list[zipfile.ZipInfo]:
     files = [f for f in archive.infolist() if not f.is_dir() and not Path(f.filename).name.startswith(".")]
+    if any(file.flag_bits & 1 for file in files):
+        raise WtydError(f"{path} needs a password. Unpack it and give what is inside.")
+    return files
+
+
+def _member(archive: zipfile.ZipFile, preferred: str | None, path: Path) -> zipfile.ZipInfo:
+    files = _members(archive, path)
     files = [file for file in files if file.filename == preferred] or files
     if len(files) != 1:
         raise WtydError(f"{path} holds {len(files)} files. Unpack it and give the one with the orders.")
-    if files[0].flag_bits & 1:
-        raise WtydError(f"{path} needs a password. Unpack it and give the file inside.")
     return files[0]
 
 
 def as_utf8(path: Path, copy: Path, encoding: str | None, reading: Reading) -> int:
     """Write the text of `path` to `copy` in UTF-8 with plain line ends, and return its number of lines."""
     with unpacked(path) as stream:
-        marked = _marked_encoding(stream.read(4096))
+        marked = marked_encoding(stream.read(4096))
     attempts = [encoding] if encoding else [marked] if marked else ["utf-8", "cp1252"]
     for attempt in attempts:
         try:
@@ -80,7 +97,7 @@ def as_utf8(path: Path, copy: Path, encoding: str | None, reading: Reading) -> i
     raise WtydError(f"{path}, line {line:,}, is not {attempt} text. Correct it, or set data.encoding.")
 
 
-def _marked_encoding(head: bytes) -> str | None:
+def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding

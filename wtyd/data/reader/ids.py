@@ -12,7 +12,7 @@ from wtyd.errors import WtydError
 MAX_ID_BYTES = 1000
 
 _INTEGER = r"0|-?[1-9]\d{0,18}"
-_FLOAT_EXPORT = r"(0|-?[1-9]\d{0,14})[.,]0"  # how pandas writes an integer column that has gaps
+_FLOAT_EXPORT = r"(0|-?[1-9]\d{0,14})([.,]0)?"  # how pandas writes an integer column that has gaps
 _ROUNDED = r"\d[.,]\d{1,5}E\+[1-3]\d"  # how a spreadsheet saves a long number
 _PLACEHOLDERS = pa.array(["null", "none", "nan", "n/a", "#n/a", "\\n", "-", "guest", "unknown", "anonymous"])
 
@@ -35,7 +35,6 @@ class Ids:
         if is_text(cells):
             self._survey_text(cells)
             return
-        self._float_export = False
         if pa.types.is_floating(cells.type):
             exact = 2.0 ** (53 if cells.type == pa.float64() else 24)
             if (rounded := pc.greater(pc.abs(cells), exact)).true_count:
@@ -43,13 +42,14 @@ class Ids:
                 raise BadCell(first_where(cells, rounded), problem)
         elif pa.types.is_nested(cells.type):
             raise BadCell(cells[0].as_py(), "is not an id. Set data.customer_column.")
-        self._integers = self._integers and is_number(cells.type) and _fits(cells)
+        whole = is_number(cells.type) and _fits(cells)
+        self._integers, self._float_export = self._integers and whole, self._float_export and whole
 
     def _survey_text(self, cells: pa.Array) -> None:
         self._integers = self._integers and not self._typed and _are_integers(cells)
-        self._float_export = self._float_export and not matches(cells, _FLOAT_EXPORT).false_count
         if self._integers:
             return
+        self._float_export = self._float_export and not matches(cells, _FLOAT_EXPORT).false_count
         self.placeholders.update(cells.filter(pc.is_in(pc.ascii_lower(cells), _PLACEHOLDERS)).unique().to_pylist())
         if (long := pc.greater(pc.binary_length(cells), MAX_ID_BYTES)).true_count:
             problem = f"is over {MAX_ID_BYTES:,} bytes, too long for an id. Set data.customer_column."
@@ -59,8 +59,8 @@ class Ids:
             raise BadCell(first_where(cells, rounded), problem)
 
     def convert(self, cells: pa.Array) -> pa.Array:
-        if self._float_export and is_text(cells):
-            cells = pc.utf8_slice_codeunits(cells, 0, -2)
+        if self._float_export and not self._integers and is_text(cells):
+            cells = pc.replace_substring_regex(cells, "[.,]0$", "")
         if pa.types.is_binary(cells.type) or pa.types.is_fixed_size_binary(cells.type):
             return _binary_as_text(cells)
         return cells.cast(self.type)
@@ -88,11 +88,13 @@ def is_id(ids: pa.Array, wanted: object) -> np.ndarray:
 
 
 def _whole(text: str) -> str:
-    return text[:-2] if re.fullmatch(_FLOAT_EXPORT, text) else text
+    return found[1] if (found := re.fullmatch(_FLOAT_EXPORT, text)) else text
 
 
 def _are_integers(text: pa.Array) -> bool:
-    return not matches(text, _INTEGER).false_count and _fits(text)
+    if pc.ascii_is_decimal(text).false_count or pc.starts_with(text, "0").true_count > pc.equal(text, "0").true_count:
+        return not matches(text, _INTEGER).false_count and _fits(text)
+    return (pc.max(pc.binary_length(text)).as_py() or 0) < 19 or _fits(text)
 
 
 def _fits(cells: pa.Array) -> bool:

@@ -7,12 +7,12 @@ from wtyd.data.reader.cells import BadCell, first_where, is_number, is_text, mat
 
 MAX_NUMBER = 1e18
 
-_CODES = (
+CODES = (
     "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK JPY KRW KWD MXN "
     "MYR NGN NOK NZD PEN PHP PKR PLN RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD VND ZAR "
     "Fr Ft Kč kr lei RM Rp Rs TL zł 円 元"
 )
-_CURRENCY = rf"[A-Z]{{0,2}}\$|[¢-¥\x{{20A0}}-\x{{20BF}}฿]|(?i:{_CODES.replace(' ', '|')})(?:\.\B)?"
+CURRENCY = rf"[A-Z]{{0,2}}\$|[¢-¥\x{{20A0}}-\x{{20BF}}฿]|(?i:{CODES.replace(' ', '|')})(?:\.\B)?"
 _EXPONENT = r"([eE][-+]?\d+)?"
 _SPELLINGS = {  # groups of two are Indian: 1,23,456
     "point": rf"[-+]?((\d+|[1-9]\d{{0,2}}(,\d{{2,3}})*,\d{{3}})(\.\d*)?|\.\d+){_EXPONENT}",
@@ -20,7 +20,7 @@ _SPELLINGS = {  # groups of two are Indian: 1,23,456
 }
 _REWRITES = (
     (r"[\x{2212}\x{2013}]", "-"),
-    (rf" *(?:{_CURRENCY}) *", ""),
+    (rf" *(?:{CURRENCY}) *", ""),
     (r"^'", ""),  # a spreadsheet's mark for text
     (r"(\d)[.,]-+$", r"\1"),  # 12,- is a round price
     (r"^\((.*)\)$", r"-\1"),
@@ -44,7 +44,7 @@ class Numbers:
         cells = cells.unique()
         bare = _bare(cells)
         signed = cells.filter(pc.not_equal(cells, bare))
-        signs = pc.extract_regex(signed, f"(?P<sign>{_CURRENCY})").drop_null().field(0)
+        signs = pc.extract_regex(signed, f"(?P<sign>{CURRENCY})").drop_null().field(0)
         self.currencies.update(signs.unique().to_pylist())
         point, comma = (matches(bare, pattern) for pattern in _SPELLINGS.values())
         if (neither := pc.invert(pc.or_(point, comma))).true_count:
@@ -70,6 +70,11 @@ class Numbers:
         if (huge := pc.greater(pc.abs(numbers), MAX_NUMBER)).true_count:
             raise BadCell(first_where(cells, huge), f"is larger than {MAX_NUMBER:.0e}. {self._fix}")
         return numbers
+
+    def read(self, cells: pa.Array) -> pa.Array:
+        """For cells that are all there is to survey."""
+        self.survey(cells)
+        return self.convert(cells)
 
     def _parse(self, cells: pa.Array) -> pa.Array:
         bare = _bare(cells)

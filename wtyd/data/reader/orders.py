@@ -8,16 +8,21 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from wtyd.data import repeats
 from wtyd.data.census import DayCensus
 from wtyd.data.reader import columns, scan
 from wtyd.data.reader.attributes import Attribute
+from wtyd.data.reader.cells import Text
 from wtyd.data.reader.dates import date_converter
+from wtyd.data.reader.identities import EmailCases, Shares
 from wtyd.data.reader.ids import Ids, as_type
+from wtyd.data.reader.interpretation import interpret
 from wtyd.data.reader.numbers import Numbers
 from wtyd.data.reader.sources import Source, as_source, open_table
-from wtyd.data.reader.table import Table
+from wtyd.data.reader.table import PART, Table
 from wtyd.data.reading import Reading
-from wtyd.data.settings import LogSettings
+from wtyd.data.rfm import refuse_rfm
+from wtyd.data.settings import DAY, LogSettings
 from wtyd.errors import WtydError
 
 _COVARIATE = "covariate "  # keeps a covariate called `price` apart from the price
@@ -33,13 +38,13 @@ class Orders:
         self, source: Source, settings: LogSettings, scratch: Path, reading: Reading, name: str | None = None
     ) -> None:
         self._settings, self._reading = settings, reading
-        self._census = None if settings.time_unit else DayCensus()
-        self._log = open_table(
-            source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading
-        )
-        self.name = self._log.name = name or self._log.name
-        chosen = columns.choose(self._log.columns, settings, self.name, reading)
-        reading.columns |= {role: self._log.columns[column] for role, column in chosen.items()}
+        self._census, self._shares = DayCensus(), Shares()
+        log = open_table(source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading)
+        self.name = log.name = name or log.name
+        if not settings.date_column and all(log.columns[c].lower() == "t" for c in columns.usual(log.columns, "date")):
+            refuse_rfm(log.columns, self.name)
+        self._log, chosen, order, self._totals, self._emails = interpret(log, settings, scratch / "spool", reading)
+        reading.columns |= {role: log.columns[column] for role, column in chosen.items()}
         self.has_amounts = len(chosen) > 2
 
         self._table = None if settings.customer_table is None else self._open_customer_table(scratch / "table")
@@ -60,6 +65,10 @@ class Orders:
         for role, column in chosen.items():
             self._fields[role] = scan.Field(column, quantities if role == "quantity" else self._money)
         self._fields |= self._covariate_fields(self._log, [name for name in wanted if name not in self.from_table])
+        if order is not None:
+            self._fields[repeats.ORDER] = scan.Field(order, Text())
+        if log.parts and settings.applies("overlaps"):
+            self._fields[repeats.FILE] = scan.Field(PART, Text(numbers=True))
 
     def _open_customer_table(self, scratch: Path) -> Table:
         settings = LogSettings(encoding=self._settings.encoding)  # the log's layout says nothing about it
@@ -90,6 +99,7 @@ class Orders:
         heads = [first, *itertools.islice(profiles, 1)]
         types = {name: cells.type for head in heads for name, cells in head.items()}
         names = ["customer_id", "dates", *["amounts"] * self.has_amounts, *self._settings.stored_covariates]
+        names += [name for name in first if name not in names]
         for batch in itertools.chain(heads, orders, profiles):
             rows = len(batch["customer_id"])
             arrays = [batch[n] if n in batch else pa.nulls(rows, types.get(n, pa.string())) for n in names]
@@ -97,8 +107,7 @@ class Orders:
 
     def _orders(self) -> Iterator[scan.Batch]:
         scan.survey(self._log, self._fields)
-        for name in sorted(self._ids.placeholders):
-            self._reading.caution(f"Took {name!r} for one customer. If it means unknown, blank those cells.")
+        self._cases = self._email_cases()
         if len(signs := sorted(self._money.currencies)) > 1:
             self._reading.caution(
                 f"Added up amounts in {' and '.join(signs)} as they are. Convert them to one currency."
@@ -107,9 +116,24 @@ class Orders:
             if missing := batch["date"].null_count:
                 self._reading.counts["no_date"] += missing
                 batch = {key: cells.filter(batch["date"].is_valid()) for key, cells in batch.items()}
-            if self._census:
-                self._census.add(batch["date"].to_numpy())
-            yield ({"customer_id": batch["customer"], "dates": batch["date"]} | _amounts(batch) | _covariates(batch))
+            ids = self._cases.fold(batch["customer"])
+            self._census.add(batch["date"].to_numpy())
+            self._shares.add(ids, batch["date"])
+            further = {name: batch[name] for name in (repeats.ORDER, repeats.FILE) if name in batch}
+            further |= {repeats.TOTAL: pa.nulls(len(ids), pa.bool_())} if self._totals else {}
+            yield {"customer_id": ids, "dates": batch["date"]} | _amounts(batch) | _covariates(batch) | further
+
+    def _email_cases(self) -> EmailCases:
+        tables = [(self._log, self._fields["customer"].column)] if self._emails else []
+        if tables and self._table:
+            tables += [(self._table, column) for column in self._id_columns(self._table.columns)[:1]]
+        cases = EmailCases(lambda: (ids for table, column in tables for (ids,) in table.batches([column])))
+        if count := len(cases.varied):
+            self._reading.caution(
+                f"Took {count:,} email{'s' * (count > 1)} written in several cases for one customer each, in lower "
+                "case. To keep them apart, set data.rules_off=email_case."
+            )
+        return cases
 
     def _profiles(self, table: Table, id_type: pa.DataType) -> Iterator[scan.Batch]:
         if not (found := self._id_columns(table.columns)):
@@ -119,23 +143,32 @@ class Orders:
         scan.survey(table, fields)
         counts: Counter[str] = Counter()
         for batch in scan.convert(table, fields, counts):
-            ids = as_type(batch["customer"], id_type)
+            ids = as_type(self._cases.fold(batch["customer"]), id_type)
             counts["no_customer"] += ids.null_count
             yield {n: c.filter(ids.is_valid()) for n, c in ({"customer_id": ids} | _covariates(batch)).items()}
         self._reading.counts["table_rows_unused"] += counts["no_customer"]
 
-    def without_absurd_dates(self, parts: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """Filter rows that have all been through `batches`, since a date is absurd only beside the others."""
-        for part in parts:
-            if self._census:
-                start, end = (day * 86_400_000_000 for day in self._census.sound_days())
-                absurd = pc.or_(pc.less(part["dates"], start), pc.greater_equal(part["dates"], end))
-                self._reading.counts["absurd_date"] += absurd.true_count
-                part = part.filter(pc.invert(absurd).fill_null(True)) if absurd.true_count else part
+    def without_outliers(self, parts: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Filter rows that have all been through `batches`, since a date or an id stands out only beside the rest."""
+        if (first := next(parts, None)) is None:
+            return
+        settings, reading = self._settings, self._reading
+        guests = self._shares.judge(reading, drop=settings.applies("guests"), warn=settings.applies("big_customers"))
+        for name in sorted(self._ids.placeholders - set(guests)):
+            reading.caution(f"Took {name!r} for one customer. If it means unknown, blank those cells.")
+        rules = {"guest_rows": pc.field("customer_id").isin(guests) & pc.field("dates").is_valid()} if guests else {}
+        start, end = self._census.sound_days()
+        if not settings.time_unit and self._census.up_to(end - 1) - self._census.up_to(start - 1) < self._census.rows:
+            rules["absurd_date"] = (pc.field("dates") < start * DAY) | (pc.field("dates") >= end * DAY)
+        if settings.applies("stray_dates") and not settings.observed_until and (strays := self._census.strays()):
+            reading.caution(strays.sentence(settings.time_unit_days))
+            if strays.certain:
+                rules["stray_date"] = pc.field("dates") >= strays.first * DAY
+        for part in itertools.chain([first], parts):
+            for rule, fits in rules.items():
+                rows, part = len(part), part.filter(~fits | fits.is_null())
+                reading.counts[rule] += rows - len(part)
             yield part
-        if self._census and (late := self._census.strays()):
-            before, after = (str(pa.scalar(day, pa.date32())) for day in late[:2])
-            self._reading.caution(f"The log jumps from {before} to a few rows from {after} on. Correct them.")
 
 
 def _amounts(batch: scan.Batch) -> scan.Batch:

@@ -1,8 +1,10 @@
 """Parquet files and folders of them."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -10,8 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from wtyd.data.reader.cells import plain
-from wtyd.data.reader.table import BATCH_ROWS, row_of
+from wtyd.data.reader.table import BATCH_ROWS, PART, Table, counted
 from wtyd.errors import WtydError
+
+_PIECE = r"part[-.]|data_\d|\d{6,}_\d|0{5}|[0-9a-f-]{32}"
 
 
 def data_files(path: Path) -> list[Path]:
@@ -31,13 +35,14 @@ def is_parquet(file: Path) -> bool:
 
 
 @contextmanager
-def open_parquet(file: Path) -> Iterator[pq.ParquetFile]:
+def open_parquet(file: Path, dictionaries: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
     """Open a file so that large row groups are streamed, and damage becomes a plain message."""
     try:
         # Opened here, since pyarrow would expand ~ and take some names for addresses.
         with pa.OSFile(os.fsencode(file)) as source:
             yield pq.ParquetFile(
                 source,
+                read_dictionary=dictionaries or None,
                 pre_buffer=False,
                 page_checksum_verification=True,
                 buffer_size=1 << 20,
@@ -50,7 +55,7 @@ def open_parquet(file: Path) -> Iterator[pq.ParquetFile]:
         raise WtydError(f"Cannot read {file} as Parquet ({cause!r}). Write or copy it again.") from error
 
 
-class ParquetTable:
+class ParquetTable(Table):
     typed = True
 
     def __init__(self, path: Path) -> None:
@@ -65,19 +70,43 @@ class ParquetTable:
             with open_parquet(file) as parquet:
                 self._schemas.append(dict.fromkeys(keys, pa.string()) | _types(parquet.schema_arrow))
         self.columns = list(dict.fromkeys(name for schema in self._schemas for name in schema))
+        # The pieces of one data set, as Spark and its like name them, cannot overlap as separate exports can.
+        if len(self._files) > 1 and not any(keys or re.match(_PIECE, f.name) for f, keys in self._files.items()):
+            self.parts = list(map(str, self._files))
 
-    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
-        wanted = [(self.columns[column], self._common_type(self.columns[column])) for column in columns]
-        for file, keys in self._files.items():
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
+        wanted = [(None, pa.int32()) if c == PART else (self.columns[c], self._type(c, limit)) for c in columns]
+        for number, (file, keys) in enumerate(self._files.items()):
+            constants = {None: str(number), **keys}
             with open_parquet(file) as parquet:
-                held = [name for name in dict(wanted) if name in parquet.schema_arrow.names]
-                for batch in parquet.iter_batches(BATCH_ROWS, columns=held):
+                held = [name for name, kind in dict(wanted).items() if name in parquet.schema_arrow.names and kind]
+                for batch in parquet.iter_batches(
+                    min(BATCH_ROWS, limit or BATCH_ROWS), columns=held, use_threads=False
+                ):
                     yield [
                         plain(batch[name]).cast(kind, safe=not pa.types.is_temporal(kind))
                         if name in held
-                        else pa.repeat(pa.scalar(keys.get(name), pa.string()).cast(kind), batch.num_rows)
+                        else pa.repeat(
+                            pa.scalar(constants.get(name), pa.string()).cast(kind or pa.string()), len(batch)
+                        )
                         for name, kind in wanted
                     ]
+
+    def value_counts(self, column: int) -> Counter[str | None]:
+        name = self.columns[column]
+        if len(self._files) > 1 or self._common_type(name) != pa.string():
+            return super().value_counts(column)
+        with open_parquet(next(iter(self._files)), [name]) as parquet:  # as stored, which is five times as fast
+            return counted(batch[0] for batch in parquet.iter_batches(BATCH_ROWS, columns=[name], use_threads=False))
+
+    def _type(self, column: int, limit: int | None) -> pa.DataType | None:
+        """None for a column that a first look may take for empty, since it cannot be read and may not be needed."""
+        name = self.columns[column]
+        if limit is None:
+            return self._common_type(name)
+        with suppress(WtydError, pa.ArrowException):
+            return None if pa.types.is_nested(kind := self._common_type(name)) else kind
+        return None
 
     def _common_type(self, name: str) -> pa.DataType:
         kinds = {schema[name] for schema in self._schemas if name in schema} - {pa.null()} or {pa.null()}
@@ -88,9 +117,6 @@ class ParquetTable:
         except pa.ArrowException:
             found = " and ".join(sorted(map(str, kinds)))
             raise WtydError(f"The files of {self.name} hold {name!r} as {found}. Write one type.") from None
-
-    def locate(self, column: int, value: object) -> str:
-        return f"row {row_of(self, column, value):,}"
 
 
 def _types(schema: pa.Schema) -> dict[str, pa.DataType]:

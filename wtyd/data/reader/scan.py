@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wtyd.data.reader.cells import BadCell, Converter, is_text
-from wtyd.data.reader.table import Table
+from wtyd.data.reader.table import PART, Table
 from wtyd.errors import WtydError
 
 Batch = dict[str, pa.Array]
@@ -26,7 +26,7 @@ def survey(table: Table, fields: Mapping[str, Field]) -> None:
     for batch in _usable(table, fields, Counter()):
         for key, field in fields.items():
             _located(field.converter.survey, batch[key], table, field.column)
-        if all(_speaks_for_itself(key, cells.type) for key, cells in batch.items()):
+        if table.uniform and all(_speaks_for_itself(key, cells.type) for key, cells in batch.items()):
             return
 
 
@@ -51,7 +51,7 @@ def _usable(table: Table, fields: Mapping[str, Field], counts: Counter[str]) -> 
         for key, rule in required.items():
             if (blank := _is_blank(batch[key])).true_count:
                 partial = batch.filter(blank)
-                for name in fields:
+                for name in (name for name, field in fields.items() if field.column != PART):
                     partial = partial.filter(_is_blank(partial[name]))
                 counts.update({"blank_rows": partial.num_rows, rule: blank.true_count - partial.num_rows})
                 batch = batch.filter(pc.invert(blank))

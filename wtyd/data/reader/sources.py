@@ -1,23 +1,34 @@
 """Opening a source as a table, by its content and not by its name."""
 
+import glob
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
 
+from wtyd.data.reader import columns
+from wtyd.data.reader.decoding import extracted
+from wtyd.data.reader.joined import JoinedTable
 from wtyd.data.reader.parquet import ParquetTable, data_files, is_parquet
+from wtyd.data.reader.records import JsonTable, is_json
 from wtyd.data.reader.table import IsHeader, MemoryTable, Table
 from wtyd.data.reader.text import TextTable
-from wtyd.data.reader.workbook import SheetTable, is_workbook
+from wtyd.data.reader.workbook import is_workbook, open_sheets
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
 MAX_COLUMNS = 20_000
 
-Source: TypeAlias = Path | pd.DataFrame | pa.Table
+Single: TypeAlias = Path | pd.DataFrame | pa.Table
+Source: TypeAlias = Single | tuple[Single, ...]
+
+_DATA_FILE = r"(?i)(?!~\$).*\.(csv|tsv|jsonl?|ndjson|xls[xmb]?|ods|parquet|gz|bz2|xz|zip)"
+_NOT_SALES = r"refunds?|returns|cancell?(ed|ations)|voids|voided|failed|chargebacks|pledges|abandoned"
 
 
 def existing_path(given: str | os.PathLike[str]) -> Path:
@@ -34,34 +45,137 @@ def existing_path(given: str | os.PathLike[str]) -> Path:
     return path
 
 
-def log_files(source: Any) -> list[Path]:
-    """Every file that a path, a folder, a pattern or a list of them stands for."""
-    source = as_source(source)
-    parts = source if isinstance(source, tuple) else [source]
-    return [file for part in parts if isinstance(part, Path) for file in data_files(part)]
-
-
 def as_source(source: Any) -> Source:
     if isinstance(source, str | os.PathLike):
+        text = os.path.expanduser(source)  # noqa: PTH111
+        if re.search(r"[*?[]", text) and not os.path.lexists(text) and (found := glob.glob(text, recursive=True)):  # noqa: PTH207
+            return as_source(sorted(found))
         return existing_path(source)
     if isinstance(source, pd.DataFrame | pa.Table):
         return source
     if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pd.Series | pa.ChunkedArray):
         return pa.table(source)
-    raise WtydError(f"Cannot read a {type(source).__name__}. Give a path, a DataFrame or an Arrow table.")
+    if isinstance(source, list | tuple) and source and not isinstance(source[0], int | float | dict | list | tuple):
+        parts = tuple(part for each in source for part in singles(as_source(each)))
+        return parts if len(parts) > 1 else parts[0]
+    raise WtydError(f"Cannot read a {type(source).__name__}. Give a path, a DataFrame, an Arrow table, or several.")
+
+
+def singles(source: Source) -> tuple[Single, ...]:
+    return source if isinstance(source, tuple) else (source,)
+
+
+def log_files(source: Any) -> list[Path]:
+    """Every file that a path, a folder, a pattern or a list of them stands for."""
+    return [file for part in singles(as_source(source)) if isinstance(part, Path) for file in data_files(part)]
 
 
 def open_table(source: Source, scratch: Path, settings: LogSettings, is_header: IsHeader, reading: Reading) -> Table:
-    """`scratch` is a path that the table may use for as long as it is read."""
-    table: Table
-    if not isinstance(source, Path):
-        table = MemoryTable(source, "the DataFrame" if isinstance(source, pd.DataFrame) else "the table")
-    elif source.is_dir() or is_parquet(source):
-        table = ParquetTable(source)
-    elif is_workbook(source):
-        table = SheetTable(source, settings, is_header, reading)
+    """`scratch` starts the paths that the table may use for as long as it is read."""
+    opener = _Opener(scratch, settings, is_header, reading)
+    tables = [table for single in singles(source) for table in opener.open(single)]
+    if isinstance(source, tuple):
+        name = f"the {len(source)} logs"
     else:
-        table = TextTable(source, scratch, settings, is_header, reading)
-    if len(table.columns) > MAX_COLUMNS:
-        raise WtydError(f"Found over {MAX_COLUMNS:,} columns in {table.name}. Export one order a row.")
-    return table
+        name = str(source) if isinstance(source, Path) else tables[0].name
+    for table in tables:
+        if len(table.columns) > MAX_COLUMNS:
+            raise WtydError(f"Found over {MAX_COLUMNS:,} columns in {table.name}. Export one order a row.")
+        if not opener.alike(table, tables[0]):
+            raise WtydError(
+                f"{table.name} has the columns {columns.listing(table.columns)}, unlike {tables[0].name}. "
+                "Give files of one layout, by name or by a pattern such as orders*.csv."
+            )
+    if len(tables) == 1:
+        return tables[0]
+    reading.note(f"Read {len(tables)} tables as one: {columns.listing([Path(t.name).name for t in tables])}.")
+    return JoinedTable(tables, name)
+
+
+class _Opener:
+    def __init__(self, scratch: Path, settings: LogSettings, is_header: IsHeader, reading: Reading) -> None:
+        self._scratch, self._settings, self._is_header, self._reading = scratch, settings, is_header, reading
+        self._opened = 0
+
+    def open(self, source: Single, *, packed: bool = False) -> list[Table]:
+        self._opened += 1
+        settings, scratch = self._settings, self._scratch.with_name(f"{self._scratch.name}{self._opened}")
+        if not isinstance(source, Path):
+            return [MemoryTable(source, "the DataFrame" if isinstance(source, pd.DataFrame) else "the table")]
+        if source.is_dir():
+            return self._folder(source, packed)
+        if is_parquet(source):
+            return [ParquetTable(source)]
+        if is_workbook(source):
+            return self._sheets(source)
+        if not packed and extracted(source, scratch):
+            return self._archive(source, scratch)
+        if is_json(source):
+            return [JsonTable(source, scratch, settings)]
+        return [TextTable(source, scratch, settings, self._is_header, self._reading)]
+
+    def alike(self, table: Table, first: Table) -> bool:
+        """Whether two tables have one layout, but for the order of their columns and for some unused ones."""
+        own, other = (set(map(columns.simplify, each.columns)) for each in (table, first))
+        if own == other:
+            return True
+        roles = (columns.likely_roles(each.columns, self._settings) for each in (table, first))
+        return next(roles) == next(roles) and 2 * len(own & other) > min(len(own), len(other))
+
+    def _sheets(self, path: Path) -> list[Table]:
+        """The first sheet with a known header, and those like it."""
+        sheets = open_sheets(path, self._settings, self._is_header)
+        sheets = {name: sheet for name, sheet in sheets.items() if self._is_header(sheet.columns)} or sheets
+        names = _sales(list(sheets))
+        names = [name for name in names if self.alike(sheets[name], sheets[names[0]])]
+        if others := [name for name in sheets if name not in names]:
+            read = f"sheet{'s' * (len(names) > 1)} {columns.listing(names)}"
+            self._reading.caution(f"Read only the {read}, not {columns.listing(others)}. To choose, set data.sheet.")
+        self._reading.counts["title_rows"] += sum(sheets[name].titles for name in names)
+        return [sheets[name] for name in names]
+
+    def _archive(self, path: Path, folder: Path) -> list[Table]:
+        try:
+            tables = self._folder(folder, packed=True)
+        except WtydError as error:
+            raise WtydError(str(error).replace(str(folder), str(path))) from None
+        for table in tables:
+            table.name = table.name.replace(str(folder), str(path))
+        return tables
+
+    def _folder(self, folder: Path, packed: bool) -> list[Table]:
+        """The logs in a folder. Its other files, such as notes or a list of products, are named in a warning."""
+        files = data_files(folder)
+        if all(map(is_parquet, files)):
+            return [ParquetTable(folder)]
+        table, outer = self._settings.customer_table, self._reading
+        beside = [file.resolve() for file in log_files(table)] if table is not None else []
+        names = {str(file.relative_to(folder)): file for file in files if file.resolve() not in beside}
+        found: dict[str, tuple[list[Table], Reading]] = {}
+        for name in _sales(list(names)):
+            self._reading = Reading()  # what is said of a file counts only if the file is used
+            try:
+                found[name] = self.open(names[name], packed=packed), self._reading
+            except WtydError:
+                if re.fullmatch(_DATA_FILE, names[name].name) and names[name].stat().st_size > 4:
+                    raise
+        self._reading = outer
+        logs = [name for name in found if self._is_header(found[name][0][0].columns)]
+        logs = logs or [name for name in found if re.fullmatch(_DATA_FILE, names[name].name)] or list(found)
+        if not logs:
+            raise WtydError(f"There is no table in {folder}. Give a file with a row for each order.")
+        if skipped := [name for name in names if name not in logs]:
+            outer.caution(
+                f"Skipped {columns.listing(skipped)}: no orders seem to be there. If they are, name the files."
+            )
+        for name in logs:
+            outer.absorb(found[name][1])
+        return [table for name in logs for table in found[name][0]]
+
+
+def _sales(names: Sequence[str]) -> list[str]:
+    """Without a sheet or file of refunds and the like, which often has the header of the orders."""
+    kept = [
+        name for name in names if not columns.mentions(name, _NOT_SALES) or columns.mentions(name, "with|incl.*|and")
+    ]
+    return kept or list(names)

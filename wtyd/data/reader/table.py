@@ -1,15 +1,18 @@
 """What every kind of source offers, and sources that are already in memory."""
 
 import decimal
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.data.reader.cells import plain
+from wtyd.data.reader.cells import as_text, plain
 
 BATCH_ROWS = 1 << 18
+PART = -1
 HEADER_ROWS = 100  # how far down a header is looked for
 
 IsHeader = Callable[[Sequence[str]], bool]
@@ -19,12 +22,40 @@ class Table(Protocol):
     name: str  # for messages
     columns: list[str]
     typed: bool  # whether text in it is meant as text, and never as a number
+    parts: Sequence[str] = ()  # if it joins several exports; the column `PART` then numbers them
+    uniform: bool = True  # whether a column has one type in all batches
 
-    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]: ...
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
+        """With a `limit`, the caller wants only about that many of the first rows."""
+        ...
 
     def locate(self, column: int, value: object) -> str:
         """Where the value first appears, such as "line 12"."""
-        ...
+        return f"row {row_of(self, column, value):,}"
+
+    def value_counts(self, column: int) -> Counter[str | None]:
+        """The rows with each value as text, where None is blank."""
+        return counted(cells for (cells,) in self.batches([column]))
+
+
+class View(Table):
+    """A table that changes how another one's rows are read."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self.name, self.columns = table, table.name, table.columns
+        self.typed, self.parts, self.uniform = table.typed, table.parts, table.uniform
+
+    def locate(self, column: int, value: object) -> str:
+        return self._table.locate(column, value)
+
+
+def counted(batches: Iterable[pa.Array]) -> Counter[str | None]:
+    counts: Counter[str | None] = Counter()
+    for cells in batches:
+        values, sizes = cells.value_counts().flatten()
+        for value, size in zip(as_text(plain(values)).to_pylist(), sizes.to_pylist(), strict=True):
+            counts[value] += size
+    return counts
 
 
 def find_header(rows: Sequence[Sequence[str]], is_header: IsHeader) -> int | None:
@@ -67,10 +98,10 @@ def from_objects(cells: Sequence[Any]) -> pa.Array:
 def spell(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return "" if cell is None or cell != cell else str(cell).strip()
+    return "" if cell is None or (np.isscalar(cell) and cell != cell) else str(cell).strip()
 
 
-class MemoryTable:
+class MemoryTable(Table):
     """A pandas DataFrame or an Arrow table. Only the columns asked for are converted."""
 
     typed = True
@@ -82,7 +113,11 @@ class MemoryTable:
         self.columns = [str(n) for n in (data.column_names if isinstance(data, pa.Table) else data.columns)]
         self._converted: dict[int, pa.Array] = {}
 
-    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
+        if limit is not None:
+            head = self._data.slice(0, limit) if isinstance(self._data, pa.Table) else self._data.iloc[:limit]
+            yield from MemoryTable(head, self.name).batches(columns)
+            return
         table = pa.table([self._column(column) for column in columns], names=numbered(len(columns)))
         for start in range(0, table.num_rows, BATCH_ROWS):
             yield [plain(cells.combine_chunks()) for cells in table.slice(start, BATCH_ROWS).columns]
@@ -93,9 +128,6 @@ class MemoryTable:
         if column not in self._converted:
             self._converted[column] = _from_series(self._data.iloc[:, column])
         return self._converted[column]
-
-    def locate(self, column: int, value: object) -> str:
-        return f"row {row_of(self, column, value):,}"
 
 
 def _from_series(series: pd.Series) -> pa.Array:

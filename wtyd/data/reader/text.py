@@ -10,17 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from wtyd.data.reader.decoding import MAX_LINE_BYTES, as_utf8
-from wtyd.data.reader.table import HEADER_ROWS, IsHeader, find_header, first_full_row, numbered
+from wtyd.data.reader.decoding import as_utf8
+from wtyd.data.reader.table import HEADER_ROWS, IsHeader, Table, find_header, first_full_row, numbered
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
 _DELIMITERS = ",;\t| "
+_BLOCK_BYTES = 4 << 20
 
 
-class TextTable:
-    """Arrow reads a file whose every line is one full row; Python's slower, laxer reader takes the rest."""
+class TextTable(Table):
+    """Arrow reads for as long as every line is one full row; Python's slower, laxer reader takes the rest."""
 
     typed = False
 
@@ -57,45 +58,64 @@ class TextTable:
                 pass  # reported with its line if this delimiter is chosen
             return head
 
-    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
-        for batch in self._fast(columns) if self._is_regular else self._lax(columns):
-            yield [pc.utf8_trim_whitespace(cells) for cells in batch]
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
+        done, place = 0, self._start
+        while place is not None and done < self._lines - self._skip:
+            batch, place = self._block(columns, place, _BLOCK_BYTES // (4 if limit else 1))
+            if batch:
+                done += len(batch[0])
+                yield batch
+        rows = ([row[column] for column in columns] for _, row in self._rows(done)) if place is None else iter(())
+        while lax := list(itertools.islice(rows, limit or 50_000)):
+            yield [pc.utf8_trim_whitespace(pa.array(cells, pa.string())) for cells in zip(*lax, strict=True)]
 
     @cached_property
-    def _is_regular(self) -> bool:
-        with self._path.open(encoding="utf-8") as file:
-            if self._delimiter == " " or f'{self._delimiter} "' in file.read(1 << 16):
-                return False
-        try:
-            return sum(len(cells) for (cells,) in self._fast([0])) == self._lines - self._skip
-        except pa.ArrowInvalid:
-            return False
+    def _start(self) -> int | None:
+        """The first byte under the header; None if Arrow would misread the file."""
+        with self._path.open("rb") as file:
+            if self._delimiter == " " or f'{self._delimiter} "'.encode() in file.read(1 << 16):
+                return None
+            file.seek(0)
+            return sum(map(len, itertools.islice(file, self._skip)))
 
-    def _fast(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+    def _block(self, columns: Sequence[int], place: int, size: int) -> tuple[list[pa.Array], int | None]:
+        """Some lines from the byte `place` on, and the place after them; nothing unless each is one full row.
+
+        The bytes are read here, because Arrow's own reader goes on in a thread and may keep the file open.
+        """
+        with self._path.open("rb") as file:
+            file.seek(place)
+            data = file.read(size) + file.readline()
+            for _ in range(100):  # to end on a line that opens no quote
+                if data.count(b'"', data.rfind(b"\n", 0, -1) + 1) % 2 == 0:
+                    break
+                data += file.readline()
+            else:
+                return [], None
         names = numbered(len(self.columns))
         wanted = dict.fromkeys((names[column] for column in columns), pa.string())
-        with pyarrow.csv.open_csv(
-            self._path,
-            pyarrow.csv.ReadOptions(column_names=names, skip_rows=self._skip, block_size=2 * MAX_LINE_BYTES),
-            pyarrow.csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(include_columns=list(wanted), column_types=wanted, check_utf8=False),
-        ) as reader:
-            for batch in reader:
-                yield [batch[names[column]] for column in columns]
+        try:
+            rows = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+                pyarrow.csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(include_columns=list(wanted), column_types=wanted, check_utf8=False),
+            )
+        except pa.ArrowInvalid:
+            return [], None
+        if b'"' in data and rows.num_rows != data.count(b"\n"):
+            return [], None
+        cells = {name: pc.utf8_trim_whitespace(rows[name].combine_chunks()) for name in wanted}
+        return [cells[names[column]] for column in columns], place + len(data)
 
-    def _lax(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
-        rows = ([row[column] for column in columns] for _, row in self._rows())
-        while batch := list(itertools.islice(rows, 50_000)):
-            yield [pa.array(cells, pa.string()) for cells in zip(*batch, strict=True)]
-
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+    def _rows(self, after: int = 0) -> Iterator[tuple[int, list[str]]]:
         """The rows under the header, padded to its width, each with the number of its first line."""
-        width, line = len(self.columns), self._skip + 1
+        width, line = len(self.columns), self._skip + after + 1
         source: list[str] = []
 
         def lines() -> Iterator[str]:
             with self._path.open(encoding="utf-8") as file:
-                for text in itertools.islice(file, self._skip, None):
+                for text in itertools.islice(file, self._skip + after, None):
                     source.append(text)
                     yield text
 

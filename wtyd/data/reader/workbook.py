@@ -16,6 +16,7 @@ from wtyd.data.reader.columns import listing, named
 from wtyd.data.reader.table import (
     HEADER_ROWS,
     IsHeader,
+    Table,
     find_header,
     first_full_row,
     from_objects,
@@ -23,7 +24,6 @@ from wtyd.data.reader.table import (
     row_of,
     spell,
 )
-from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
@@ -43,29 +43,27 @@ def is_workbook(path: Path) -> bool:
         return magic == _XLS
 
 
-class SheetTable:
-    """The sheet that `data.sheet` names, else the first with a known header, else the first with cells."""
+def open_sheets(path: Path, settings: LogSettings, is_header: IsHeader) -> dict[str, "SheetTable"]:
+    """The sheet that `data.sheet` names, else all with cells."""
+    sheets = _read_sheets(path, settings.sheet)
+    return {name: SheetTable(f"{path}, sheet {name!r}", rows, settings, is_header) for name, rows in sheets.items()}
 
+
+class SheetTable(Table):
     typed = False
 
-    def __init__(self, path: Path, settings: LogSettings, is_header: IsHeader, reading: Reading) -> None:
-        sheets = _read_sheets(path, settings.sheet)
-        heads = {name: [list(map(spell, row)) for row in rows[:HEADER_ROWS]] for name, rows in sheets.items()}
-        headers = {name: find_header(heads[name], is_header) if settings.header else None for name in sheets}
-        sheet, *others = [name for name in sheets if headers[name] is not None] or list(sheets)
-        if others:
-            reading.caution(f"Read only the sheet {sheet!r}, not {listing(others)}. To choose, set data.sheet.")
-        header = headers[sheet]
-        top = first_full_row(heads[sheet]) if header is None else header
-        reading.counts["title_rows"] += sum(map(any, heads[sheet][:top]))
-        self.name = f"{path}, sheet {sheet!r}"
-        self.columns = heads[sheet][top] if settings.header else numbered(len(heads[sheet][top]))
+    def __init__(self, name: str, rows: list[list[Any]], settings: LogSettings, is_header: IsHeader) -> None:
+        head = [list(map(spell, row)) for row in rows[:HEADER_ROWS]]
+        header = find_header(head, is_header) if settings.header else None
+        top = first_full_row(head) if header is None else header
+        self.name, self.titles = name, sum(map(any, head[:top]))
+        self.columns = head[top] if settings.header else numbered(len(head[top]))
         self._skip = top + settings.header
-        self._rows = sheets[sheet][self._skip :]
+        self._rows = rows[self._skip :]
 
-    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
         if self._rows:
-            cells = ([None if row[column] == "" else row[column] for row in self._rows] for column in columns)
+            cells = ([None if row[column] == "" else row[column] for row in self._rows[:limit]] for column in columns)
             yield [plain(from_objects(column)) for column in cells]
 
     def locate(self, column: int, value: object) -> str:
