@@ -3,6 +3,7 @@
 defaults:
   - override /renewal: gamma
   - override /lifetime: bg
+  - override /spend: gamma_gamma
 
 renewal:
   regularity: integer

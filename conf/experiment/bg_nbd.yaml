@@ -3,3 +3,4 @@
 defaults:
   - override /renewal: exponential
   - override /lifetime: bg
+  - override /spend: gamma_gamma

@@ -3,6 +3,7 @@
 defaults:
   - override /renewal: gamma
   - override /lifetime: mbg
+  - override /spend: gamma_gamma
 
 renewal:
   regularity: integer

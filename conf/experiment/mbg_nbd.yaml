@@ -3,3 +3,4 @@
 defaults:
   - override /renewal: exponential
   - override /lifetime: mbg
+  - override /spend: gamma_gamma

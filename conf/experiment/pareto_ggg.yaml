@@ -3,3 +3,4 @@
 defaults:
   - override /renewal: gamma
   - override /lifetime: pareto
+  - override /spend: gamma_gamma
