@@ -17,6 +17,7 @@ from wtyd.data.covariates import Coding
 from wtyd.errors import WtydError
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import build_network
+from wtyd.model.bg_bb import BgBb
 from wtyd.model.spend import Spend
 
 FORMAT_VERSION = 2
@@ -33,11 +34,16 @@ _FORMAT_1 = {
 @dataclass
 class Fitted:
     network: AmortizedModel
+    """With `bg_bb` in the config it is a `BgBb`, which refuses whatever asks for its population."""
     config: dict[str, Any]
     coding: Coding = field(default_factory=Coding)
     spend: Spend | None = None
     record: dict[str, Any] = field(default_factory=dict)
     """How the fit went: convergence, the covariance of the estimates, the training curve, warnings."""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return (self.network if isinstance(self.network, BgBb) else self.network.population).values()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         tensors = {name: values.detach().cpu().clone() for name, values in self.network.state_dict().items()}
@@ -71,7 +77,7 @@ class Fitted:
                 json.loads(metadata[key]) for key in ("config", "coding", "spend", "record")
             )
             config, coding = copy.deepcopy(_FORMAT_1) | config, Coding.from_plain(coding)
-            network = build_network(config, len(coding.columns), trust=trust)
+            network: Any = BgBb() if config.get("bg_bb") else build_network(config, len(coding.columns), trust=trust)
             if checksum != _checksum(tensors, metadata):
                 raise ValueError("checksum mismatch")
             network.load_state_dict(tensors)

@@ -23,6 +23,7 @@ from wtyd.training.estimation import refine
 from wtyd.training.fitting import Prepared
 from wtyd.training.folder import RunFolder, run_folder
 from wtyd.training.quiet import contained
+from wtyd.training.rfm import run_rfm
 from wtyd.training.trainer import train
 
 
@@ -72,6 +73,8 @@ def run(log: Any, config: Config, out: str | None = None) -> Fitted:
 
 def fit(orders: Any, config: Config) -> tuple[Fitted, list[str]]:
     """For `wtyd.fit`: the model, and the warnings. The log is read once, however many ranks there are."""
+    if from_rfm := run_rfm(orders, config):
+        return from_rfm
     with open_store(orders, preflight.log_settings(config)) as store:
         fitted = cluster.on_every_rank(run, config["trainer"], store, config)
     return fitted, [*store.warnings, *fitted.record["warnings"]]
@@ -85,7 +88,8 @@ def train_command(config: Config) -> None:
         log, config = _shop(config)
     else:
         log = [*map(str, path)] if isinstance(path, list) else str(path)
-    cluster.on_every_rank(run, config["trainer"], log, config, str(config["out"]))
+    if not run_rfm(log, config, str(config["out"])):
+        cluster.on_every_rank(run, config["trainer"], log, config, str(config["out"]))
 
 
 def _shop(config: Config) -> tuple[pa.Table, Config]:

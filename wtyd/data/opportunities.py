@@ -1,0 +1,122 @@
+"""Frequency and recency from any source: a table of them, or for the BG/BB a log cut into equal chances to buy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from wtyd.data.calendar import Calendar, Date
+from wtyd.data.customers import Customers, read_customers
+from wtyd.data.prepare import open_store
+from wtyd.data.reading import Reading
+from wtyd.data.rfm import Rfm, read_rfm
+from wtyd.data.settings import LogSettings
+from wtyd.data.store import Store
+from wtyd.durations import YEAR
+from wtyd.errors import WtydError
+
+
+@dataclass(frozen=True)
+class RfmInput:
+    rfm: Rfm
+    calendar: Calendar
+    reading: dict[str, Any]
+    notes: list[str]
+    warnings: list[str]
+    held_out: np.ndarray | None = None  # [n] from a log: the holdout's periods that have a purchase
+
+    @property
+    def is_table(self) -> bool:
+        return self.held_out is None
+
+    @property
+    def periods_held_out(self) -> int:
+        return _periods_held_out(self.calendar, self.rfm.unit)
+
+
+def open_rfm(
+    source: Any,
+    settings: LogSettings,
+    unit: float | None,
+    discrete: bool,
+    dates: Mapping[str, Date | None],
+    prefix: str = "",
+) -> RfmInput | None:
+    """A table in units of `unit` days; or if `discrete`, a log in such periods. `dates` are as_of, or cutoff and end."""
+    reading = Reading()
+    if (rfm := read_rfm(source, settings, unit, reading)) is not None:
+        for name in (name for name, date in dates.items() if date is not None):
+            raise WtydError(
+                f"{prefix}{name} needs each purchase's date, which a table of frequency and recency lacks. "
+                "Remove it, or give the order log."
+            )
+        if abs((settings.time_unit_days or rfm.unit) / rfm.unit - 1) > 0.02:
+            raise WtydError(
+                f"BG/BB's period is {unit:g} days, unlike data.time_unit={settings.time_unit}. Make them agree."
+            )
+        notes = [note for note in reading.notes() if note not in reading.warnings()]
+        return RfmInput(rfm, Calendar(0.0, 0.0, None, unit), reading.summary(), notes, reading.warnings())
+    if not discrete or not unit:
+        return None
+    with open_store(source, settings) as store:
+        if "as_of" in dates:
+            calendar = Calendar.as_of(store, settings, dates["as_of"])
+        else:
+            calendar = Calendar.of(
+                store, settings, dates["cutoff"], dates["end"], names=(f"{prefix}cutoff", f"{prefix}end")
+            )
+        rfm, held_out = _from_log(store, calendar, unit)
+    late = store.customers - len(rfm)
+    left_out = f"{late:,} customers first bought after {calendar.show(calendar.cutoff)}, and are left out."
+    notes = [note for note in store.notes if note not in store.warnings] + [left_out] * (late > 0)
+    return RfmInput(
+        rfm, calendar, store.reading, notes, store.warnings + [left_out] * (late > 0 and "as_of" in dates), held_out
+    )
+
+
+def period_edges(calendar: Calendar, period: float, steps: np.ndarray) -> np.ndarray:
+    """The last moments of the periods that end `steps` periods after the cutoff. Months are the calendar's."""
+    months = period / (YEAR / 12)
+    if calendar.time_unit_days or abs(months - round(months)) > 1e-9 * months:
+        return calendar.cutoff + period * steps
+    # Counted from the next day, so that a cutoff at a month's end gives whole months.
+    tomorrow = np.datetime64(int(np.floor(calendar.cutoff)) + 1, "D")
+    month = tomorrow.astype("datetime64[M]")
+    starts = month + round(months) * steps
+    days = np.minimum(starts.astype("datetime64[D]") + (tomorrow - month), (starts + 1).astype("datetime64[D]"))
+    return days.astype(float) - 1 + calendar.cutoff % 1
+
+
+def _from_log(store: Store, calendar: Calendar, period: float) -> tuple[Rfm, np.ndarray]:
+    """In whole periods counted back from the cutoff; and [n] the holdout's whole periods that have a purchase."""
+    parts = [_block(customers, period) for customers in read_customers(store, replace(calendar, period=None))]
+    ids, *arrays = zip(*parts, strict=True)
+    frequency, recency, total_time, mean, held_out = map(np.concatenate, arrays)
+    mean = mean if store.has_amounts else None
+    return Rfm(period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean), held_out
+
+
+def _block(customers: Customers, period: float) -> tuple[Any, ...]:
+    calendar = customers.calendar
+    steps = np.arange(-int((calendar.cutoff - customers.times.min()) / period) - 2, int(calendar.holdout / period) + 3)
+    slot = steps[np.searchsorted(period_edges(calendar, period, steps) + 1e-9, customers.times)]  # the last known is 0
+    first = slot[customers.start]
+    repeat = customers.is_repeat & (np.diff(slot, prepend=0) > 0)
+    known, later = slot <= 0, (slot > 0) & (slot <= _periods_held_out(calendar, period))
+    frequency, held_out = (np.bincount(customers.owner[repeat & part], minlength=len(first)) for part in (known, later))
+    recency = np.maximum.reduceat(np.where(known, slot, steps[0]), customers.start) - first
+    mean = np.zeros(len(first))
+    if customers.amounts is not None:
+        priced = np.flatnonzero(known & (slot > first[customers.owner]) & ~np.isnan(customers.amounts))
+        owner = customers.owner[priced]
+        opens = np.diff(repeat.cumsum()[priced], prepend=-1) > 0
+        total, count = (np.bincount(owner, each, len(first)) for each in (customers.amounts[priced], opens))
+        mean = total / np.where(count > 0, count, np.nan)
+    return customers.ids, frequency, recency, -first, mean, held_out
+
+
+def _periods_held_out(calendar: Calendar, period: float) -> int:
+    steps = np.arange(1, int(calendar.holdout / period) + 3)
+    return int((period_edges(calendar, period, steps) <= calendar.end + 1e-9).sum())
