@@ -44,7 +44,7 @@ def open_rfm(
     dates: Mapping[str, Date | None],
     prefix: str = "",
 ) -> RfmInput | None:
-    """A table in units of `unit` days; or if `discrete`, a log in such periods. `dates` are as_of, or cutoff and end."""
+    """A table in units of `unit` days, or if `discrete` a log in such periods. `dates`: as_of, or cutoff and end."""
     reading = Reading()
     if (rfm := read_rfm(source, settings, unit, reading)) is not None:
         for name in (name for name, date in dates.items() if date is not None):

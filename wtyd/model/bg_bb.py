@@ -55,7 +55,8 @@ class BgBb(nn.Module):
         options = {"ftol": 1e-14, "gtol": 1e-8}
         best = scipy.optimize.minimize(with_slope, start, jac=True, bounds=[LOG_BOUNDS] * 4, options=options)
         self.logs.copy_(torch.from_numpy(best.x))
-        information = weight.sum() * torch.autograd.functional.hessian(loss, self.logs).numpy()
+        bends = np.array([with_slope(best.x + step)[1] - with_slope(best.x - step)[1] for step in 1e-4 * np.eye(4)])
+        information = weight.sum() * (bends + bends.T) / 4e-4
         return information, bool(np.abs((best.x - best.jac).clip(*LOG_BOUNDS) - best.x).max() < 1e-4)
 
     def score(
@@ -100,7 +101,7 @@ class BgBb(nn.Module):
         *_, gamma, delta = self.values().values()
         if discount == 1:
             return (delta + n) / (gamma - 1) if gamma > 1 else np.full(len(n), np.inf)
-        # A geometric series, averaged over the chance of leaving. Its closed form, a 2F1, is hard near a discount of one.
+        # A geometric series, averaged over the chance of leaving; as a 2F1 it is hard near a discount of one.
         ages, age = np.unique(n, return_inverse=True)
         logits = np.arange(-25, 15, 0.01)[:, None]
         mass = np.diff(betainc(gamma, delta + ages, expit(logits[1:] - 0.005)), axis=0, prepend=0, append=1)
