@@ -1,0 +1,96 @@
+"""How many customers will first appear, forecast from the log's own first purchases."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from wtyd.data.calendar import GRACE
+from wtyd.data.customers import Customers
+from wtyd.durations import YEAR
+from wtyd.predict.trend import project
+
+MOST_BINS = 110  # four years of fortnights
+FURTHEST = 5 * YEAR  # later years repeat the last one: the trend has died away by then
+
+
+@dataclass(frozen=True)
+class Acquisitions:
+    """Running totals of new customers at `days` after the cutoff, which start at zero."""
+
+    days: np.ndarray  # [F]
+    expected: np.ndarray  # [F]
+    draws: np.ndarray | None = None  # [D, F] of the expectation; None where the numbers are given, not forecast
+    warnings: tuple[str, ...] = ()
+
+    def between(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The customers expected between `edges` [K + 1], and draws [D, K] of the number that come."""
+        expected = np.diff(np.interp(edges, self.days, self.expected))
+        if self.draws is None:
+            return expected, expected[None]
+        means = np.diff([np.interp(edges, self.days, draw) for draw in self.draws])
+        return expected, np.random.default_rng(0).poisson(means.clip(0, 1e15))
+
+
+def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float) -> Acquisitions:
+    """`arrivals` counts everyone's first purchases by day since 1970; `sample` is seen from the cutoff."""
+    calendar, start, step = sample.calendar, arrivals.index.min(), date_step(sample)
+    last = math.floor(calendar.cutoff)
+    if _is_closed(arrivals, sample):
+        closed = (
+            f"No customer has first bought since {calendar.show(arrivals.index.max())}, so the log is taken for a "
+            "closed cohort, with no new customers to come. Give a plan if there will be some."
+        )
+        return Acquisitions(np.array([0, horizon]), np.zeros(2), warnings=(closed,))
+    if step > 1 or last > sample.times.max() + GRACE:  # what follows the last date was not observed
+        last = max(math.floor(sample.times.max()), arrivals.index.max())
+
+    # Whole weeks, or the log's own coarser periods: other bins would beat against those.
+    span = last - start + step
+    width = step if step > 7 else 1 if span < 56 and step == 1 else 7 if span < YEAR / 2 else 14
+    seen = min(round(span / width) if step > 7 else math.ceil(span / width), MOST_BINS)
+    ahead = math.ceil((calendar.cutoff - last + min(horizon, FURTHEST)) / width) + 1
+    edges = last + width * np.arange(-seen, ahead + 1.0)
+    counts = np.histogram(arrivals.index, edges[: seen + 1] + step / 2, weights=arrivals.to_numpy(float))[0]
+    ages = (edges - start + step).clip(min=0)
+    rates, draws = project(counts, ages / YEAR, _unseen_share(sample, (ages[1:] + ages[:-1]) / 2, span))
+
+    days = edges[seen:] - math.floor(calendar.cutoff)
+    totals = np.pad(np.vstack([rates, draws]).cumsum(1) * width / YEAR, ((0, 0), (1, 0)))
+    return Acquisitions(days, totals[0], totals[1:])
+
+
+def date_step(sample: Customers) -> float:
+    """Days between the dates that the log can hold: 1, or about a week, month or year where it is dated by those."""
+    days = np.unique(np.floor(sample.times))
+    gaps = np.diff(days)
+    if len(gaps) < 2 or gaps.min() < 7:
+        return 1.0
+    return float(gaps[gaps < 1.5 * gaps.min()].mean())
+
+
+def _is_closed(arrivals: pd.Series, sample: Customers) -> bool:
+    """Whether first purchases stopped dead while trade went on."""
+    latest = arrivals.index.max()
+    quiet, since = sample.calendar.cutoff - latest, (sample.times >= latest + 1).sum()
+    return quiet >= 28 and since >= 30 and arrivals[arrivals.index > latest - quiet].sum() >= 30
+
+
+def _unseen_share(sample: Customers, ages: np.ndarray, span: float) -> np.ndarray:
+    """How first purchases would fall with the log's age in a steady business that it joined midway; 1 at `span`.
+
+    A purchase looks like a first one if the ITT before it is longer than the log's age. So this is the survival
+    function of the ITTs, by Kaplan-Meier, continued as the power law that its last octave follows.
+    """
+    ended = np.append(sample.is_repeat[1:], False)
+    waits = np.where(ended, np.roll(sample.times, -1), sample.calendar.cutoff) - sample.times
+    order = np.lexsort((~ended, waits))
+    survival = np.append(1, np.cumprod(1 - ended[order] / np.arange(len(waits) + 1, 1, -1)))
+
+    def at(age: np.ndarray | float) -> np.ndarray:
+        return survival[np.searchsorted(waits[order], age)]
+
+    reach, ages = 0.75 * span, np.append(ages, span)  # few purchases are old enough to show longer ITTs
+    shares = at(ages.clip(max=reach)) * (ages / reach).clip(min=1) ** np.log2(at(reach) / at(reach / 2))
+    return shares[:-1] / shares[-1]
