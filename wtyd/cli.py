@@ -61,7 +61,9 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("train", help="fit a model to an order log, score every customer, write a report")
 
     def command(run: Callable[[Arguments, list[str]], None], *positionals: str) -> argparse.ArgumentParser:
-        reading = "Settings for reading LOG, such as data.date_order=dmy, may follow." if "log" in positionals else None
+        reading = (
+            "More logs may follow LOG, and settings such as data.date_order=dmy." if "log" in positionals else None
+        )
         sub = commands.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__, epilog=reading)
         sub.set_defaults(run=run)
         for name in positionals:
@@ -76,12 +78,20 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (predict, forecast, report):
         sub.add_argument("--horizon", help="such as 90d, 52w, 12mo or 1y (default: a year, or a holdout's length)")
     for sub in (predict, forecast):
-        sub.add_argument("--as-of", metavar="DATE", help="the day to forecast from (default: the log's last)")
+        sub.add_argument(
+            "--as-of", metavar="DATE", help="the day to forecast from, or `today` (default: the log's last)"
+        )
         sub.add_argument("-o", "--output", metavar="FILE", help=".csv or .parquet (default: CSV on stdout)")
     predict.add_argument("--discount", type=float, help="a yearly rate for clv, such as 0.1")
+    predict.add_argument("--margin", type=float, help="the share of revenue that counts in clv, such as 0.3")
+    predict.add_argument("--unlimited", action="store_true", default=None, help="add clv over an unlimited horizon")
     predict.add_argument("--interval", type=float, help="the probability between purchases_low and purchases_high")
     predict.add_argument("--posterior", help="exact, or variational for a model trained with objective=elbo")
-    forecast.add_argument("--by", default="week", choices=("day", "week", "month"))
+    forecast.add_argument("--interval", type=float, help="the probability between each _low and _high")
+    forecast.add_argument("--by", default="week", choices=("day", "week", "month", "quarter", "year", "total"))
+    forecast.add_argument("--split", help="cohort, cohort:quarter, cohort:year, customer or a column of the log")
+    newcomers = "add the whole business's figures, with new customers forecast from the log or read from PLAN"
+    forecast.add_argument("--new-customers", nargs="?", const=True, default=False, metavar="PLAN", help=newcomers)
     for sub in (evaluate, report):
         sub.add_argument("--cutoff", metavar="DATE", required=sub is evaluate, help="the last day that is known")
         sub.add_argument("--end", metavar="DATE", help="the last day held out (default: the log's last)")
@@ -110,7 +120,8 @@ def _predict(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.data.export import table_writer
 
     fitted = _fitted(arguments)
-    options = forecast_options(fitted, **_picked(arguments, "horizon", "discount", "interval", "posterior"))
+    asked = _picked(arguments, "horizon", "discount", "interval", "posterior", "margin", "unlimited")
+    options = forecast_options(fitted, **asked)
     with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
         for table in log.tables(options):
             write(table)
@@ -123,10 +134,13 @@ def _forecast(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.api.scored_log import forecast_options
     from wtyd.data.export import table_writer
 
+    if str(arguments.new_customers).startswith("data.") and "=" in arguments.new_customers:  # a setting, not a plan
+        rest, arguments.new_customers = [*rest, arguments.new_customers], True
     fitted = _fitted(arguments)
-    options = forecast_options(fitted, horizon=arguments.horizon)
+    options = forecast_options(fitted, **_picked(arguments, "horizon", "interval"))
     with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
-        write(pa.Table.from_pandas(log.forecast(options, arguments.by), preserve_index=False))
+        for frame in log.forecast(options, arguments.by, arguments.new_customers, arguments.split):
+            write(pa.Table.from_pandas(frame, preserve_index=False))
 
 
 def _evaluate(arguments: Arguments, rest: list[str]) -> None:
@@ -146,8 +160,12 @@ def _prepare(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.data.prepare import prepare
     from wtyd.data.settings import LogSettings
 
-    store = prepare(arguments.log, arguments.store, LogSettings.from_mapping(_data_settings(rest)))
-    print(*store.notes, f"{arguments.store} holds {store.customers:,} customers.", sep="\n")
+    more, data = _logs_and_settings(rest)
+    *logs, path = arguments.log, arguments.store, *more
+    if more and Path(path).suffix != ".parquet":
+        raise WtydError(f"After several logs comes the store to write, and {path} does not end with .parquet.")
+    store = prepare(logs if more else logs[0], path, LogSettings.from_mapping(data))
+    print(*store.notes, f"{path} holds {store.customers:,} customers.", sep="\n")
 
 
 def _simulate(arguments: Arguments, rest: list[str]) -> None:
@@ -187,11 +205,15 @@ def _fitted(arguments: Arguments) -> "Fitted":
 def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator["ScoredLog"]:
     """Open the command's log; once the command has worked, say how it was read and what day it was seen from."""
     from wtyd.api.scored_log import open_log
+    from wtyd.data.reader.sources import log_files
 
-    output = getattr(arguments, "output", None)
-    if output and os.path.realpath(output) in map(os.path.realpath, (arguments.log, arguments.model)):
-        raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
-    with open_log(fitted, arguments.log, _data_settings(rest), **_picked(arguments, "as_of", "cutoff", "end")) as log:
+    more, data = _logs_and_settings(rest)
+    logs = [arguments.log, *more] if more else arguments.log
+    if output := getattr(arguments, "output", None):
+        inputs = [*log_files(logs), *_picked(arguments, "model", "new_customers", "calendar").values()]
+        if os.path.realpath(output) in (os.path.realpath(each) for each in inputs if isinstance(each, str | Path)):
+            raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
+    with open_log(fitted, logs, data, **_picked(arguments, "split", "as_of", "cutoff", "end")) as log:
         yield log
         notes = [note for note in log.store.notes if note not in log.store.warnings]
         print(*notes, f"As of {log.as_of}.", sep="\n", file=sys.stderr)
@@ -201,8 +223,9 @@ def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name in names}
 
 
-def _data_settings(words: list[str]) -> dict[str, Any]:
-    return _values(words, "data.")
+def _logs_and_settings(words: list[str]) -> tuple[list[str], dict[str, Any]]:
+    logs = [word for word in words if not word.startswith("-") and ("=" not in word or Path(word).exists())]
+    return logs, _values([word for word in words if word not in logs], "data.")
 
 
 def _values(words: list[str], prefix: str) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,8 +15,9 @@ from wtyd.data.calendar import Date
 from wtyd.data.covariates import describe_unseen
 from wtyd.durations import Duration
 from wtyd.errors import WtydError
-from wtyd.predict import newcomers, uncertainty
+from wtyd.predict import newcomers, uncertainty, value
 from wtyd.predict.fitted import Fitted
+from wtyd.predict.plan import Plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +63,7 @@ class Model:
         self._fitted = fitted
 
     def __repr__(self) -> str:
-        return f"Model({', '.join(f'{name}={value:.4g}' for name, value in self.parameters.items())})"
+        return f"Model({', '.join(f'{name}={each:.4g}' for name, each in self.parameters.items())})"
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -80,9 +80,9 @@ class Model:
         return self._fitted.record["converged"]
 
     @property
-    def spend(self) -> dict[str, float] | None:
+    def spend(self) -> dict[str, Any] | None:
         """The Gamma-Gamma `p`, `q` and `gamma`, and the `mean` amount of a new customer; None without amounts."""
-        return asdict(self._fitted.spend) if self._fitted.spend else None
+        return self._fitted.spend.summary() if self._fitted.spend else None
 
     @property
     def cold_start(self) -> pd.DataFrame:
@@ -117,6 +117,8 @@ class Model:
         interval: float | None = None,
         posterior: str | None = None,
         renewal_theory: bool = False,
+        margin: float | None = None,
+        unlimited: bool | None = None,
         device: Device = None,
         **data: Any,
     ) -> pd.DataFrame:
@@ -125,7 +127,7 @@ class Model:
         >>> model.predict(orders, "90d").nlargest(100, "clv")
         """
         asked = {"horizon": horizon, "discount": discount, "interval": interval, "posterior": posterior}
-        options = forecast_options(self._fitted, 0, renewal_theory, **asked)
+        options = forecast_options(self._fitted, 0, renewal_theory, margin=margin, unlimited=unlimited, **asked)
         with open_log(on_device(self._fitted, device), orders, data, as_of=as_of) as log:
             return log.dated(pa.concat_tables(list(log.tables(options))).to_pandas())
 
@@ -135,6 +137,8 @@ class Model:
         horizon: Duration | None = None,
         *,
         discount: float | None = None,
+        margin: float | None = None,
+        unlimited: bool | None = None,
         device: Device = None,
     ) -> pd.DataFrame:
         """What to expect of customers who make their first purchase today: a row for each of `covariates`.
@@ -149,13 +153,11 @@ class Model:
         table = pa.table({name: pa.Array.from_pandas(frame[name]) for name in needed})
         coded = torch.from_numpy(fitted.coding.encode(table, len(frame)))
         warn(describe_unseen(fitted.coding.unseen(table)))
-        scores = newcomers.score_newcomers(
-            fitted.network, coded, forecast_options(fitted, horizon=horizon, discount=discount)
-        )
+        options = forecast_options(fitted, horizon=horizon, discount=discount, margin=margin, unlimited=unlimited)
+        options = value.for_value(fitted, options)
+        scores = newcomers.score_newcomers(fitted.network, coded, options)
         columns = {name: scores[name].numpy() for name in ("p_active", "expected_purchases", "rate", "regularity")}
-        if fitted.spend:
-            columns["clv"] = fitted.spend.mean * scores["discounted_purchases"].numpy()
-        return pd.DataFrame(columns, index=frame.index)
+        return pd.DataFrame(columns | value.new_customer_value(fitted, coded, scores, options), index=frame.index)
 
     def forecast(
         self,
@@ -164,13 +166,22 @@ class Model:
         as_of: Date | None = None,
         *,
         by: str = "week",
+        new_customers: bool | Plan = False,
+        split: str | None = None,
+        interval: float | None = None,
         device: Device = None,
         **data: Any,
     ) -> pd.DataFrame:
-        """The whole base's expected purchases and revenue by day, week or month."""
-        options = forecast_options(self._fitted, horizon=horizon)
-        with open_log(on_device(self._fitted, device), orders, data, as_of=as_of) as log:
-            return log.forecast(options, by)
+        """The known customers' purchases and revenue by day, week, month, quarter or year, or in `total`.
+
+        `new_customers` adds the whole business's: True forecasts who will come, and a table is your plan of them.
+        `split` is `cohort`, `cohort:quarter`, `cohort:year`, `customer` or a column of the log.
+
+        >>> model.forecast(orders, "1y", by="quarter", new_customers=True)[["end", "total_revenue"]]
+        """
+        options = forecast_options(self._fitted, horizon=horizon, interval=interval)
+        with open_log(on_device(self._fitted, device), orders, data, split, as_of=as_of) as log:
+            return log.dated(pd.concat(log.forecast(options, by, new_customers, split), ignore_index=True))
 
     def alive_over_time(
         self, orders: Orders, customer_id: object, as_of: Date | None = None, *, device: Device = None, **data: Any

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,46 +13,51 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.data.calendar import GRACE, Calendar, Date
+from wtyd.data.calendar import Calendar, Date
 from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.prepare import open_store
+from wtyd.data.present import open_for_scoring
+from wtyd.data.reader.ids import is_id
 from wtyd.data.settings import LogSettings
 from wtyd.data.store import Store
 from wtyd.durations import Duration
 from wtyd.errors import WtydError, WtydWarning
 from wtyd.inference.parallel import World
-from wtyd.predict import timeline
+from wtyd.predict import timeline, value
+from wtyd.predict.acquisition import Acquisitions
+from wtyd.predict.business import PeriodForecast
 from wtyd.predict.cache import ScoreCache
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
+from wtyd.predict.plan import Plan, read_plan
 from wtyd.predict.scoring import score
+from wtyd.predict.segments import COHORTS, CUSTOMER, ByCohort, ByCovariate, Whole
 from wtyd.predict.table import customer_table
 
 if TYPE_CHECKING:
     from wtyd.evaluation.summary import Evaluation
 
-Orders: TypeAlias = pd.DataFrame | pa.Table | str | os.PathLike[str]
+Log: TypeAlias = pd.DataFrame | pa.Table | str | os.PathLike[str]
+Orders: TypeAlias = Log | Sequence[Log]
 
 
 def forecast_options(fitted: Fitted, holdout: float = 0, renewal_theory: bool = False, **given: Any) -> ForecastOptions:
     """The settings of training, but for those `given` other than None."""
-    chosen = fitted.config | {name: value for name, value in given.items() if value is not None}
+    chosen = fitted.config | {name: each for name, each in given.items() if each is not None}
     return replace(ForecastOptions.of(chosen, holdout), renewal_theory=renewal_theory)
 
 
 @contextmanager
-def open_log(fitted: Fitted, orders: Orders, data: Mapping[str, Any], **dates: Date | None) -> Iterator["ScoredLog"]:
+def open_log(
+    fitted: Fitted, orders: Orders, data: Mapping[str, Any], split: str | None = None, **dates: Date | None
+) -> Iterator["ScoredLog"]:
     """`data` replaces the reading settings of training. `dates` are `as_of`, or a holdout's `cutoff` and `end`."""
-    trained = fitted.config["data"] | {"covariates": [each.name for each in fitted.coding.covariates]}
-    given = {key.removeprefix("data."): value for key, value in {**data.get("data", {}), **data}.items()}
-    settings = LogSettings.from_config(trained, {key: value for key, value in given.items() if key != "data"})
-    with open_store(orders, settings) as store:
+    columns = [each.name for each in fitted.coding.covariates]
+    trained = fitted.config["data"] | {"covariates": columns + [split] * (split not in (None, *COHORTS, *CUSTOMER))}
+    given = {key.removeprefix("data."): each for key, each in {**data.get("data", {}), **data}.items()}
+    settings = LogSettings.from_config(trained, {key: each for key, each in given.items() if key != "data"})
+    with open_for_scoring(orders, settings, fitted.record, **dates) as (store, calendar):
         warn(store.warnings)
-        if "as_of" in dates:
-            calendar = Calendar.as_of(store, settings, dates["as_of"])
-        else:
-            calendar = Calendar.of(store, settings, **dates, names=("cutoff", "end"))
         yield ScoredLog(fitted, store, calendar)
 
 
@@ -81,25 +86,41 @@ class ScoredLog:
             known += len(customers)
             yield customers
         late = f"{self.store.customers - known:,} customers first bought after {self.as_of}, and are left out."
-        stale = f"The log ends on {self.calendar.show(self.store.last_time)}, so no one counts as buying from then on."
-        is_stale = self.calendar.cutoff > self.store.last_time + GRACE
-        warn(describe_unseen(unseen) + [late] * (known < self.store.customers) + [stale] * is_stale)
+        warn(describe_unseen(unseen) + [late] * (known < self.store.customers))
 
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         """The customer table, a block at a time."""
+        options = value.for_value(self.fitted, options)
         scorer = ScoreCache(partial(score, self.fitted.network, options=options))
         for customers in self.customers():
             histories = customers.histories(self.fitted.coding)
             yield customer_table(self.fitted, customers, histories, scorer(histories), options)
 
-    def forecast(self, options: ForecastOptions, by: str) -> pd.DataFrame:
-        return self.dated(timeline.forecast_by_period(self.fitted, self.customers(), options, by))
+    def forecast(
+        self, options: ForecastOptions, by: str, new_customers: bool | Plan, split: str | None
+    ) -> Iterator[pd.DataFrame]:
+        """The forecast's rows: all at once, or some customers at a time."""
+        ends = timeline.period_ends(self.calendar, options.horizon, by)
+        forecast = PeriodForecast(self.fitted, self.calendar, options, ends)
+        if new_customers is None or isinstance(new_customers, bool | np.bool_):
+            new: Acquisitions | bool = bool(new_customers)
+        else:
+            new = read_plan(new_customers, self.calendar, options.horizon)
+        if split in CUSTOMER:
+            if new:
+                raise WtydError("New customers have no ids to split by. Split by cohort, or leave new customers out.")
+            yield from forecast.of_customers(self.customers())
+            return
+        segments = Whole() if split is None else ByCohort(COHORTS[split]) if split in COHORTS else None
+        segments = segments or ByCovariate(str(split), read_customers(self.store, self.calendar, ids=False))
+        table, cautions = forecast.of_segments(self.customers(), segments, new)
+        warn(cautions)
+        yield table
 
     def alive_over_time(self, customer_id: object) -> pd.DataFrame:
         variational = forecast_options(self.fitted).variational
         for block in read_customers(self.store, self.calendar):
-            assert block.ids is not None
-            if (chosen := np.asarray(block.ids.cast(pa.string()).to_pandas() == str(customer_id))).any():
+            if (chosen := is_id(block.ids, customer_id)).any():
                 return self.dated(timeline.alive_over_time(self.fitted, block[chosen], variational))
         raise WtydError(f"Customer {customer_id} has no purchase in the log by that date. Check the id.")
 

@@ -1,6 +1,7 @@
 """How many customers will first appear, forecast from the log's own first purchases."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +13,13 @@ from wtyd.durations import YEAR
 from wtyd.predict.trend import project
 
 MOST_BINS = 110  # four years of fortnights
-FURTHEST = 5 * YEAR  # later years repeat the last one: the trend has died away by then
+FURTHEST = 5 * YEAR  # later years repeat the last of these
+SAMPLE = 2**16
 
 
 @dataclass(frozen=True)
 class Acquisitions:
-    """Running totals of new customers at `days` after the cutoff, which start at zero."""
+    """Running totals of new customers at `days` after the cutoff."""
 
     days: np.ndarray  # [F]
     expected: np.ndarray  # [F]
@@ -26,11 +28,48 @@ class Acquisitions:
 
     def between(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The customers expected between `edges` [K + 1], and draws [D, K] of the number that come."""
-        expected = np.diff(np.interp(edges, self.days, self.expected))
         if self.draws is None:
+            expected = np.diff(np.interp(edges, self.days, self.expected))
             return expected, expected[None]
-        means = np.diff([np.interp(edges, self.days, draw) for draw in self.draws])
-        return expected, np.random.default_rng(0).poisson(means.clip(0, 1e15))
+        years = np.ceil((edges - self.days[-1]).clip(min=0) / YEAR)  # beyond the last day
+
+        def added(totals: np.ndarray) -> np.ndarray:
+            at = np.interp(np.append(edges - years * YEAR, self.days[-1] - YEAR), self.days, totals)
+            return np.diff(at[:-1] + years * (totals[-1] - at[-1]))
+
+        means = np.clip([added(draw) for draw in self.draws], 0, 1e15)
+        return added(self.expected), np.random.default_rng(0).poisson(means)
+
+
+class Arrivals:
+    """What the forecast needs of a base that streams past: first purchases by day, and an even sample."""
+
+    def __init__(self) -> None:
+        self.daily = pd.Series(dtype=float)
+        self._samples: list[Customers] = []
+
+    def watch(self, blocks: Iterable[Customers]) -> Iterator[Customers]:
+        seen, stride = 0, 1
+        for block in blocks:
+            self.daily = self.daily.add(first_purchases(block), fill_value=0)
+            self._samples.append(block[(seen + np.arange(len(block))) % stride == 0])
+            seen += len(block)
+            while seen > SAMPLE * stride:
+                sample = self.sample
+                self._samples, stride = [sample[np.arange(len(sample)) % 2 == 0]], 2 * stride
+            yield block
+
+    @property
+    def sample(self) -> Customers:
+        return Customers.concatenate([each for each in self._samples if len(each)])
+
+    def forecast(self, horizon: float) -> Acquisitions:
+        return forecast_acquisitions(self.daily, self.sample, horizon)
+
+
+def first_purchases(customers: Customers) -> pd.Series:
+    days, counts = np.unique(np.floor(customers.first_time), return_counts=True)
+    return pd.Series(counts, days)
 
 
 def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float) -> Acquisitions:
@@ -56,9 +95,13 @@ def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float
     ages = (edges - start + step).clip(min=0)
     rates, draws = project(counts, ages / YEAR, _unseen_share(sample, (ages[1:] + ages[:-1]) / 2, span))
 
-    days = edges[seen:] - math.floor(calendar.cutoff)
-    totals = np.pad(np.vstack([rates, draws]).cumsum(1) * width / YEAR, ((0, 0), (1, 0)))
-    return Acquisitions(days, totals[0], totals[1:])
+    days, counts = edges[seen:] - math.floor(calendar.cutoff), np.vstack([rates, draws]) * width / YEAR
+    totals = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
+    short = (
+        f"The log covers {span:.0f} days, too few to tell a season from a trend in new customers. "
+        "Read their forecast with its interval, or give a plan."
+    )
+    return Acquisitions(days, totals[0], totals[1:], (short,) * bool(span < YEAR - 1))
 
 
 def date_step(sample: Customers) -> float:

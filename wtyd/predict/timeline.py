@@ -1,7 +1,4 @@
-"""Answers laid out over time: the base's forecast by period, and one customer's P(alive)."""
-
-from collections.abc import Iterable
-from dataclasses import replace
+"""Time laid out: the periods of a forecast, and one customer's P(alive) from day to day."""
 
 import numpy as np
 import pandas as pd
@@ -11,50 +8,38 @@ from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
-from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
-from wtyd.predict.table import expected_spend
 
 MOST_PERIODS = 2000
+MONTHS = {"month": 1, "quarter": 3, "year": 12}
+LENGTHS = {"day": 1, "week": 7} | {by: months * YEAR / 12 for by, months in MONTHS.items()}
 
 
 def period_ends(calendar: Calendar, horizon: float, by: str) -> np.ndarray:
-    """Days after the cutoff: every seventh, or the calendar's month ends. The last period may be short."""
-    if by not in ("day", "week", "month"):
-        raise WtydError(f"by={by} is not known. Use day, week or month.")
-    if by == "month" and not calendar.time_unit_days:
-        today = np.datetime64(int(np.floor(calendar.cutoff)), "D")
-        starts = today.astype("datetime64[M]") + np.arange(1, horizon // 28 + 3, dtype=int)
-        ends = (starts.astype("datetime64[D]") - today).astype(float) - 1
+    """Days after the cutoff: every seventh, or the ends of the calendar's periods. The last period may be short."""
+    if by == "total":
+        return np.array([horizon])
+    if by not in LENGTHS:
+        raise WtydError(f"by={by} is not known. Use {', '.join(LENGTHS)} or total.")
+    if by in MONTHS and not calendar.time_unit_days:
+        days = np.arange(1.0, horizon + 2)
+        ends = days[:-1][np.diff(period_starts(calendar, calendar.cutoff + days, by)) > 0]
     else:
-        length = {"day": 1, "week": 7, "month": YEAR / 12}[by]
-        ends = length * np.arange(1.0, horizon // length + 1)
-    ends = np.append(ends[(ends > 0) & (ends <= horizon - 0.5)], horizon)
+        ends = LENGTHS[by] * np.arange(1.0, horizon // LENGTHS[by] + 1)
+    ends = np.append(ends[ends <= horizon - 0.5], horizon)
     if len(ends) > MOST_PERIODS:
         raise WtydError(f"That is over {MOST_PERIODS:,} periods. Choose a shorter horizon or longer periods.")
     return ends
 
 
-def forecast_by_period(
-    fitted: Fitted, blocks: Iterable[Customers], options: ForecastOptions, by: str, world: World | None = None
-) -> pd.DataFrame:
-    """A row a period: its `end`, its length in `days`, and the `purchases` and `revenue` expected in it."""
-    totals: dict[str, np.ndarray] = {}
-    for block in blocks:
-        calendar = block.calendar
-        ends = period_ends(calendar, options.horizon, by)
-        split = replace(options, period_ends=tuple(ends))
-        histories, spend = block.histories(fitted.coding), expected_spend(fitted, block)
-        for rows in torch.arange(len(block)).split(2**22 // len(ends)):
-            counts = score(fitted.network, histories[rows], split, world)["by_period"].numpy()
-            totals["purchases"] = totals.get("purchases", 0) + counts.sum(0)
-            if spend is not None:
-                totals["revenue"] = totals.get("revenue", 0) + spend[rows.numpy()] @ counts
-    days = np.diff(ends, prepend=0)
-    last = calendar.cutoff + (ends if calendar.time_unit_days else np.round(ends))
-    return pd.DataFrame({"end": calendar.dates(last), "days": days} | totals)
+def period_starts(calendar: Calendar, times: np.ndarray, by: str) -> np.ndarray:
+    """The start of each time's month, quarter or year, in days since 1970."""
+    if calendar.time_unit_days:
+        return times // LENGTHS[by] * LENGTHS[by]
+    months = np.floor(times).astype("datetime64[D]").astype("datetime64[M]")
+    return (months - months.astype(int) % MONTHS[by]).astype("datetime64[D]").astype(float)
 
 
 def alive_over_time(fitted: Fitted, customer: Customers, variational: bool = False, points: int = 200) -> pd.DataFrame:

@@ -53,13 +53,13 @@ def _kernels(ages: np.ndarray, now: float) -> np.ndarray:
     s, t = ages[:, None], ages
     # A slope that forgets itself over two years is an Ornstein-Uhlenbeck process; this is its integral.
     from_s, from_t, between = (2 * (abs(x) + 2 * np.expm1(-abs(x) / 2)) for x in (s, t, s - t))
-    launch = np.log(ages + 1 / 12)
+    launch = np.log(ages[:, None] + [1 / 12, 2]) * [1, 3]
     growth = np.where(ages < now, ages, now - 5 * np.expm1((now - ages).clip(max=0) / 5))
     apart = 24 * abs(np.sin(np.pi * (s - t))) / np.pi  # in half months, round the year
     parts = (
         np.minimum(s, t),  # the level, a random walk
         from_s + from_t - between,  # the damped trend
-        np.outer(launch, launch),  # growth as a power of the shop's age
+        launch @ launch.T,  # growth as a power of the age of a shop that is new, or two years old
         np.outer(growth, growth),  # growth at a constant rate, which fades over the five years to come
         (1 + apart) * np.exp(-apart),  # the season, by Matern's 3/2 kernel
         np.exp(-12 * abs(s - t)),  # campaigns, which last about a month
@@ -68,7 +68,9 @@ def _kernels(ages: np.ndarray, now: float) -> np.ndarray:
     return np.stack(parts)
 
 
-def _fit(values: np.ndarray, noise: np.ndarray, kernels: np.ndarray, sizes: tuple[float, ...]) -> tuple[np.ndarray, float]:
+def _fit(
+    values: np.ndarray, noise: np.ndarray, kernels: np.ndarray, sizes: tuple[float, ...]
+) -> tuple[np.ndarray, float]:
     """The parts' most probable variances, and the log evidence there."""
     usual = np.log(sizes)
 

@@ -1,0 +1,139 @@
+"""The user's own plan of new customers: a table of dates and counts. See docs/business.md."""
+
+import contextlib
+import math
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from wtyd.data.calendar import Calendar
+from wtyd.errors import WtydError
+from wtyd.predict.acquisition import Acquisitions
+
+Plan: TypeAlias = pd.DataFrame | pd.Series | pa.Table | Mapping[Any, Any] | str | os.PathLike[str]
+
+SLACK = 3  # days that a plan may leave uncovered at each end: `1mo` is that much longer than February
+MOST = 1e10
+_SHAPE = "Give a column of dates or months and one named new_customers, with rows such as 2025-01,300."
+_PERIOD = re.compile(r"\d{4}(-?Q[1-4]|-\d\d|-?\d\d-?\d\d)?", re.IGNORECASE)
+_DATE_NAMES = ("start", "date", "day", "week", "month", "quarter", "year", "period", "end")
+
+
+def read_plan(plan: Plan, calendar: Calendar, horizon: float) -> Acquisitions:
+    """Each row's customers arrive evenly over its period."""
+    table = _table(plan)
+    dated = next((name for name in _DATE_NAMES if name in table), next(iter(table), None))
+    others = [name for name in table if name not in (dated, "end")]
+    counted = "new_customers" if "new_customers" in others else others[0] if len(others) == 1 else None
+    if counted is None or table.empty:
+        raise WtydError(f"The plan has {len(table)} rows and the columns {', '.join(table) or 'none'}. {_SHAPE}")
+    counts = pd.to_numeric(table[counted].astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := ~((counts >= 0) & (counts <= MOST))).any():
+        row = table.iloc[bad.argmax()].fillna("nothing")
+        raise WtydError(f"The plan has {row[counted]} as {counted} for {row[dated]}. Give a number, 0 or more.")
+
+    spans = np.array([_span(cell, calendar) for cell in table[dated]])  # [rows, 2] days since 1970
+    if "end" in table and dated != "end":
+        spans[:, 1] = [_span(cell, calendar)[1] for cell in table["end"]]
+    order = spans[:, 0].argsort(kind="stable")
+    (starts, ends), counts = spans[order].T, counts[order]
+    today = calendar.cutoff if calendar.time_unit_days else math.floor(calendar.cutoff) + 1
+    if ("end" not in table or dated == "end") and (ends - starts <= 1).all():  # single dates only mark periods off
+        month_ends = not calendar.time_unit_days and pd.DatetimeIndex(calendar.dates(starts)).is_month_end.all()
+        starts, ends = _ending(ends, today) if dated == "end" or month_ends else _starting(starts)
+    _check(starts, ends, today, horizon, calendar)
+
+    edges, totals = np.column_stack([starts, ends]).ravel(), np.repeat(np.append(0, counts.cumsum()), 2)[1:-1]
+    return Acquisitions(edges - today, totals)
+
+
+def _table(plan: Plan) -> pd.DataFrame:
+    if isinstance(plan, Mapping):  # of columns, or of dates to counts
+        plan = pd.DataFrame(plan) if "new_customers" in plan else pd.Series(plan)
+    if isinstance(plan, pd.Series):
+        plan = plan.to_frame("new_customers")
+    elif isinstance(plan, pa.Table):
+        plan = plan.to_pandas()
+    elif isinstance(plan, str | os.PathLike):
+        plan = _read(Path(plan))
+    if not isinstance(plan, pd.DataFrame):
+        raise WtydError(f"new_customers={plan!r} is not a plan. Give True to forecast them, or a table or its path.")
+    table = plan.reset_index() if plan.shape[1] == 1 and not isinstance(plan.index, pd.RangeIndex) else plan
+    table = table.rename(columns=lambda name: re.sub(r"\W+", "_", str(name).strip().lower())).dropna(how="all")
+    if table.columns.has_duplicates:
+        raise WtydError(f"The plan has two columns of one name. {_SHAPE}")
+    return table
+
+
+def _read(path: Path) -> pd.DataFrame:
+    if not path.is_file():
+        raise WtydError(f"There is no plan at {path}. Check the path, or give none to forecast new customers.")
+    try:
+        if path.suffix.lower() == ".parquet":
+            return pd.read_parquet(path)
+        if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+            return pd.read_excel(path, engine="calamine")
+        header = path.read_bytes().partition(b"\n")[0].decode(errors="replace")
+        table = pd.read_csv(path, sep=max(",;\t", key=header.count), dtype=str, header=None)
+        return table[1:].set_axis(table.iloc[0], axis=1)  # pandas would take a row's surplus cell for an index
+    except Exception as error:  # each of the three readers has errors of its own
+        raise WtydError(f"Cannot read the plan {path}: {' '.join(str(error).split())[:90]}. {_SHAPE}") from error
+
+
+def _span(cell: Any, calendar: Calendar) -> tuple[float, float]:
+    """When a day, month, quarter or year starts and ends; a plain number is a moment."""
+    with contextlib.suppress(ValueError):
+        if calendar.time_unit_days:
+            if math.isfinite(time := float(str(cell)) * calendar.time_unit_days):
+                return time, time
+        elif isinstance(cell, pd.Period) or _PERIOD.fullmatch(cell := re.sub(r"[ T]00:00.*", "", str(cell).strip())):
+            return pd.Period(cell).asfreq("D", "start").ordinal, pd.Period(cell).asfreq("D", "end").ordinal + 1
+    fix = "a plain number, as the log's dates are" if calendar.time_unit_days else "2025-01-31, 2025-01, 2025Q1 or 2025"
+    raise WtydError(f"The plan has {cell} for a date. Write it as {fix}.")
+
+
+def _starting(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each period lasts until the next, and the last as long as the one before: in months, if they go by months."""
+    if len(starts) < 2:
+        raise WtydError("A plan of one date does not say how long it lasts. Add an `end` column, or write 2025-01.")
+    days = starts[-2:].astype(np.int64).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    by_months = (months == days).all()
+    end = (months[1] + np.diff(months)[0]).astype("datetime64[D]").astype(float) if by_months else starts[-2:] @ [-1, 2]
+    return starts, np.append(starts[1:], end)
+
+
+def _ending(ends: np.ndarray, today: float) -> tuple[np.ndarray, np.ndarray]:
+    """As in a forecast's own rows, the first period to come starts at the cutoff, unless the others are far shorter."""
+    longest = np.diff(ends).max() if len(ends) > 1 else np.inf
+    first = today if 0 < ends[0] - today <= longest + SLACK else ends[0] - min(longest, 1e4)
+    return np.append(first, ends[:-1]), ends
+
+
+def _check(starts: np.ndarray, ends: np.ndarray, today: float, horizon: float, calendar: Calendar) -> None:
+    def last_day(end: float) -> str:
+        return calendar.show(end - (not calendar.time_unit_days))
+
+    if (clash := (ends <= starts) | (starts < np.append(-np.inf, ends[:-1]))).any():
+        where = calendar.show(starts[clash.argmax()])
+        raise WtydError(f"The plan's periods repeat, overlap or run backwards at {where}. Give each period one row.")
+    if (gap := (starts[1:] > ends[:-1] + 1e-6) & (starts[1:] > today) & (ends[:-1] < today + horizon)).any():
+        where = last_day(ends[gap.argmax()])
+        raise WtydError(f"The plan skips the period after {where}. Add its row, with 0 if no one is to come.")
+    if starts[0] > today + SLACK:
+        raise WtydError(
+            f"The plan starts on {calendar.show(starts[0])}, but the forecast on {calendar.show(today)}. "
+            "Add a row for the time between."
+        )
+    if ends[-1] < today + horizon - SLACK:
+        shorter = f", or set the horizon to {ends[-1] - today:.0f}d" * bool(ends[-1] >= today + 1)
+        raise WtydError(
+            f"The plan is too short: it ends on {last_day(ends[-1])}, and the forecast on "
+            f"{last_day(today + round(horizon))}. Add rows{shorter}."
+        )
