@@ -57,14 +57,15 @@ def _table(plan: Plan) -> pd.DataFrame:
     if isinstance(plan, Mapping):  # of columns, or of dates to counts
         plan = pd.DataFrame(plan) if "new_customers" in plan else pd.Series(plan)
     if isinstance(plan, pd.Series):
-        plan = plan.to_frame("new_customers")
+        plan = plan.rename_axis("date").to_frame("new_customers")
     elif isinstance(plan, pa.Table):
         plan = plan.to_pandas()
     elif isinstance(plan, str | os.PathLike):
         plan = _read(Path(plan))
     if not isinstance(plan, pd.DataFrame):
         raise WtydError(f"new_customers={plan!r} is not a plan. Give True to forecast them, or a table or its path.")
-    table = plan.reset_index() if plan.shape[1] == 1 and not isinstance(plan.index, pd.RangeIndex) else plan
+    dated_index = plan.index.name or not plan.index.equals(pd.RangeIndex(len(plan)))
+    table = plan.reset_index() if plan.shape[1] == 1 and dated_index else plan
     table = table.rename(columns=lambda name: re.sub(r"\W+", "_", str(name).strip().lower())).dropna(how="all")
     if table.columns.has_duplicates:
         raise WtydError(f"The plan has two columns of one name. {_SHAPE}")
