@@ -55,9 +55,9 @@ def test_a_log_dated_by_week_month_or_year(unit):
     assert forecast(customers, [0, 365])[0] == pytest.approx([20 * 365], rel=0.05)
 
 
-def test_a_few_customers_a_month_and_a_horizon_of_decades():
-    expected, _, _ = forecast(arriving(0.15 + 0 * DAYS), 365.25 * np.array([0, 1, 10, 11, 20, 21]))
-    assert expected[0] == pytest.approx(0.15 * 365, rel=0.25)
+def test_a_few_customers_a_week_and_a_horizon_of_decades():
+    expected, _, _ = forecast(arriving(0.5 + 0 * DAYS), 365.25 * np.array([0, 1, 10, 11, 20, 21]))
+    assert expected[0] == pytest.approx(0.5 * 365, rel=0.15)
     assert expected[2] == pytest.approx(expected[4])
 
 

@@ -11,15 +11,17 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 PRIOR_SPREAD = 0.7  # of the log of a part's size: a factor of four either way is two deviations
-SHARES = (0, 1 / 3, 2 / 3, 1)
+SHARES = (0, 0.5, 1)
 VAGUE = 25.0  # the variance of the overall level
 DRAWS = 1000
 
 
-# The sizes, in logs, on which the priors of the parts in `_kernels` centre. Real shops wander: those are round figures
-# near what the logs of docs/business.md give. A steady one follows its curve, and its trend is then trusted further.
-WANDERING = (0.3, 0.3, 0.3, 0.03, 0.2, 0.15, 0.1)
-STEADY = (0.01, 0.01, 0.3, 0.3, 0.03, 0.01, 0.01)
+# For three kinds of shop, the sizes in logs on which the priors of the parts in `_kernels` centre.
+SHOPS = (
+    (0.3, 0.3, 0.3, 0.03, 0.2, 0.15, 0.1),  # it wanders: round figures near what the logs of docs/business.md give
+    (0.01, 0.01, 0.3, 0.3, 0.03, 0.01, 0.01),  # it follows a curve, whose trend is then trusted further
+    (0.03, 0.01, 0.01, 0.01, 0.03, 0.01, 0.01),  # it stands still, so that a small shop's noise is not a trend
+)
 
 
 def project(counts: np.ndarray, edges: np.ndarray, decline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,13 +29,13 @@ def project(counts: np.ndarray, edges: np.ndarray, decline: np.ndarray) -> tuple
 
     Gives the counts a year to expect [F], and draws [DRAWS, F] of what they may be before Poisson noise. A share of
     the counts may follow the curve `decline` [N + F]; the forecast averages over that share, and over
-    the two kinds of shop, by their evidence.
+    the kinds of shop, by their evidence.
     """
     seen, ages = len(counts), (edges[1:] + edges[:-1]) / 2
     logs, noise = _log_rates(counts, np.diff(edges)[:seen])
     kernels = _kernels(ages, edges[seen])
     offsets, past = logs.mean() + np.log1p(np.outer(SHARES, decline - 1)), kernels[:, :seen, :seen].copy()
-    fits = [(each, *_fit(logs - each[:seen], noise, past, sizes)) for each in offsets for sizes in (WANDERING, STEADY)]
+    fits = [(each, *_fit(logs - each[:seen], noise, past, sizes)) for each in offsets for sizes in SHOPS]
     weights = softmax([evidence for *_, evidence in fits])
 
     rng, expected, draws = np.random.default_rng(0), 0, []
@@ -88,6 +90,6 @@ def _fit(
 
 def _log_rates(counts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Poisson counts as Gaussian logs and their variances, expanded about a guess that is sound for zeros too."""
-    nearby = uniform_filter1d(counts / widths, 9, mode="nearest") * widths + 0.1
+    nearby = uniform_filter1d(counts / widths, 9 + round(50 / max(counts.mean(), 0.5))) * widths + 0.1
     guess = (counts + 3) / (1 + 3 / nearby)
     return np.log(guess / widths) + counts / guess - 1, 1 / guess
