@@ -124,7 +124,7 @@ def _unseen_share(sample: Customers, ages: np.ndarray, span: float) -> np.ndarra
     """How first purchases would fall with the log's age in a steady business that it joined midway; 1 at `span`.
 
     A purchase looks like a first one if the ITT before it is longer than the log's age. So this is the survival
-    function of the ITTs, by Kaplan-Meier, continued as the power law that its last octave follows.
+    function of the ITTs, by Kaplan-Meier, continued as a floor plus a power law.
     """
     ended = np.append(sample.is_repeat[1:], False)
     waits = np.where(ended, np.roll(sample.times, -1), sample.calendar.cutoff) - sample.times
@@ -135,5 +135,8 @@ def _unseen_share(sample: Customers, ages: np.ndarray, span: float) -> np.ndarra
         return survival[np.searchsorted(waits[order], age)]
 
     reach, ages = 0.75 * span, np.append(ages, span)  # few purchases are old enough to show longer ITTs
-    shares = at(ages.clip(max=reach)) * (ages / reach).clip(min=1) ** np.log2(at(reach) / at(reach / 2))
+    quarter, half, whole = at(reach * np.array([0.25, 0.5, 1]))
+    shrink = min((half - whole) / max(quarter - half, 1e-12), whole / half, 0.99)  # of the fall, octave on octave
+    octaves = np.log2((ages / reach).clip(min=1))
+    shares = at(ages.clip(max=reach)) - (half - whole) * shrink * (1 - shrink**octaves) / (1 - shrink)
     return shares[:-1] / shares[-1]
