@@ -39,12 +39,13 @@ class DayCensus:
     def __init__(self) -> None:
         self._rows = np.zeros(_END - _FIRST + 2, np.int64)  # with a bin for too early and one for too late
 
-    def add(self, times: np.ndarray) -> None:
-        if times.size:
-            bins = (times // DAY).clip(_FIRST - 1, _END)
-            low = bins.min()
-            counts = np.bincount(bins - low)
-            self._rows[low - (_FIRST - 1) :][: counts.size] += counts
+    def add(self, days: np.ndarray) -> None:
+        if not days.size:
+            return
+        if (low := days.min()) < _FIRST or days.max() >= _END:
+            low = (days := days.clip(_FIRST - 1, _END)).min()
+        counts = np.bincount(days - low)
+        self._rows[low - (_FIRST - 1) :][: counts.size] += counts
 
     @property
     def rows(self) -> int:
@@ -87,7 +88,8 @@ class DayCensus:
             pace = (total[day + 1] - total[since]) / (day + 1 - since)
             # The opening is often slow, so lulls are looked for after the first twentieth of the rows.
             body = total[np.searchsorted(total, total[-1] / 20) : day + 2]
-            lull = (body[span:] - body[:-span]).min(initial=total[-1]) if body.size > span else np.inf
+            width = span * 9 // 10  # a season does not open on the same day each year
+            lull = (body[width:] - body[:-width]).min() if body.size > width else np.inf
             fall = min(pace * span, lull) / later[place]
             abrupt = total[day + 1 + _FORTNIGHT] - total[day + 1] <= pace * _FORTNIGHT / _DOUBTFUL
             evidence = pace * span - later[place] * (1 + np.log(pace * span / later[place]))  # Poisson

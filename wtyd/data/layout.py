@@ -32,10 +32,10 @@ class Outline:
     arrivals: DayCensus = dataclasses.field(default_factory=DayCensus)  # first purchases
 
     def see(self, times: np.ndarray, lengths: np.ndarray) -> None:
-        self.purchases.add(times)
-        self.arrivals.add(times[lengths.cumsum() - lengths])
+        self.purchases.add(days := times // DAY)
+        self.arrivals.add(days[lengths.cumsum() - lengths])
         self.first, self.last = min(self.first, int(times.min())), max(self.last, int(times.max()))
-        self.has_time_of_day = self.has_time_of_day or bool((times // DAY * DAY != times).any())
+        self.has_time_of_day = self.has_time_of_day or bool((days * DAY != times).any())
 
     def add_block(self, file: str, customers: int) -> None:
         start = self.blocks[-1][2] if self.blocks and self.blocks[-1][0] == file else 0

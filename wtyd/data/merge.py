@@ -41,13 +41,16 @@ def merge_orders(
         amounts = orders["amounts"].to_numpy(zero_copy_only=False)
         bought = ~(amounts < 0)
         totals = _net_totals(amounts, period, counts)
-    purchases = np.flatnonzero(bought)
-    if not purchases.size:
+    if bought.all():
+        heads = np.flatnonzero(new_period)  # the first row of each merged purchase
+        firsts = np.flatnonzero(new_customer[heads])
+    elif (purchases := np.flatnonzero(bought)).size:
+        heads = purchases[_starts(period[purchases])]
+        firsts = _starts(np.cumsum(new_customer)[heads])
+        totals = None if totals is None else totals[period[heads]]
+    else:
         return None, counts
-    heads = purchases[_starts(period[purchases])]  # the first row of each merged purchase
-    customer = np.cumsum(new_customer)
-    firsts = _starts(customer[heads])
-    counts.update(merged_rows=purchases.size - heads.size, purchases=heads.size, customers=firsts.size)
+    counts.update(merged_rows=np.count_nonzero(bought) - heads.size, purchases=heads.size, customers=firsts.size)
 
     offsets = pa.array(np.append(firsts, heads.size), pa.int32())
     columns = {
@@ -55,7 +58,7 @@ def merge_orders(
         "dates": pa.ListArray.from_arrays(offsets, pa.array(times[heads], pa.timestamp("us"))),
     }
     if totals is not None:
-        columns["amounts"] = pa.ListArray.from_arrays(offsets, totals[period[heads]])
+        columns["amounts"] = pa.ListArray.from_arrays(offsets, totals)
     if from_table:
         profile_of = _match(columns["customer_id"], profiles, counts)
     for name in orders.schema.names[len(columns) :]:
@@ -74,9 +77,15 @@ def _sorted(orders: pa.RecordBatch) -> pa.RecordBatch:
     One integer of customer and coarse time settles nearly all rows; only its ties need the slow sort.
     """
     elapsed = orders["dates"].to_numpy() - pc.min(orders["dates"]).as_py()
-    key = _ranks(orders["customer_id"]) << 31 | elapsed >> max(0, int(elapsed.max()).bit_length() - 31)
-    order = np.argsort(key)
-    key = key[order]
+    ranks, row_bits = _ranks(orders["customer_id"]), len(orders).bit_length()
+    time_bits = 63 - row_bits - int(ranks.max()).bit_length()
+    key = ranks << time_bits | elapsed >> max(0, int(elapsed.max()).bit_length() - time_bits)
+    # With the row in its low bits, a plain sort does the work of an argsort in a third of the time.
+    key <<= row_bits
+    key |= np.arange(len(key))
+    key.sort()
+    order = key & ((1 << row_bits) - 1)
+    key >>= row_bits
     same = key[1:] == key[:-1]
     tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
     columns = [key[tied], *orders.take(order[tied]).columns[1:]]
@@ -86,10 +95,10 @@ def _sorted(orders: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _ranks(ids: pa.Array) -> np.ndarray:
-    """Integers below 2^31 in the order of the ids."""
+    """Small integers in the order of the ids."""
     if pa.types.is_integer(ids.type):
         low, high = pc.min_max(ids).as_py().values()
-        if high - low < 2**31:
+        if high - low < 2**27:
             return ids.to_numpy() - low
     distinct = ids.dictionary_encode()
     return pc.rank(sort_key(distinct.dictionary)).take(distinct.indices).to_numpy().astype(np.int64)

@@ -4,15 +4,17 @@ This is the first half of a sample sort; the caller sorts each part. On 20 milli
 about a third of the processor time of DuckDB's external ORDER BY, and a small log never touches the disk.
 """
 
+import functools
 import itertools
 import tempfile
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from wtyd.data.spool import Spool
 from wtyd.data.threads import map_ahead
 
 PART_ROWS = 400_000
@@ -37,16 +39,11 @@ def by_customer(batches: Iterable[pa.RecordBatch]) -> Generator[pa.RecordBatch, 
     if len(head) < 2:
         yield from head
         return
-    schema = head[0].schema
     with tempfile.TemporaryDirectory(prefix="wtyd-") as folder:
-        spool, dealt = Path(folder, "spool"), Path(folder, "dealt")
-        splitters = _spool(itertools.chain(head, runs), schema, spool)
-        pieces = _deal(spool, splitters, dealt)
-        spool.unlink()
-        with pa.OSFile(str(dealt)) as file:  # not mapped, since a mapping counts against memory caps
-            reader = pa.ipc.open_file(file)
-            for part in filter(None, pieces):
-                yield pa.concat_batches([reader.get_batch(piece) for piece in part])
+        spool, dealt = Spool(Path(folder, "spool")), Spool(Path(folder, "dealt"))
+        splitters = _spool(itertools.chain((head.pop(0) for _ in range(2)), runs), spool)
+        for part in filter(None, _deal(spool, splitters, dealt)):
+            yield pa.concat_batches([dealt[piece] for piece in part])
 
 
 def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -61,40 +58,50 @@ def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield pa.concat_batches(held)
 
 
-def _spool(runs: Iterable[pa.RecordBatch], schema: pa.Schema, path: Path) -> pa.Array:
-    """Write the rows to `path`, and return the keys that cut them into parts of about equal size."""
+def _spool(runs: Iterable[pa.RecordBatch], spool: Spool) -> pa.Array:
+    """Put the rows by, and return the keys that cut them into parts of about equal size."""
     random = np.random.default_rng(0)
-    with pa.OSFile(str(path), "wb") as file, pa.ipc.new_stream(file, schema) as writer:
 
-        def write_and_sample(run: pa.RecordBatch) -> pa.Array:
-            writer.write_batch(run)
-            size = 1 + run.num_rows * _SAMPLES_PER_PART // PART_ROWS
-            return sort_key(run.column(0).take(random.integers(run.num_rows, size=size)))
+    def keep_and_sample(run: pa.RecordBatch) -> pa.Array:
+        spool.add(run)
+        size = 1 + run.num_rows * _SAMPLES_PER_PART // PART_ROWS
+        return sort_key(run.column(0).take(random.integers(run.num_rows, size=size)))
 
-        samples = pa.concat_arrays(map_ahead(write_and_sample, runs, threads=1))
+    samples = pa.concat_arrays(map_ahead(keep_and_sample, runs, threads=1))
     return samples.sort()[_SAMPLES_PER_PART::_SAMPLES_PER_PART].unique()
 
 
-def _deal(spool: Path, splitters: pa.Array, path: Path) -> list[list[int]]:
-    """Cut each run into a piece for each part, and return the numbers of each part's pieces in `path`."""
+def _deal(spool: Spool, splitters: pa.Array, dealt: Spool) -> list[list[int]]:
+    """Cut each run into a piece for each part, and return the numbers of each part's pieces in `dealt`."""
     pieces: list[list[int]] = [[] for _ in range(len(splitters) + 1)]
-    numbers = itertools.count()
+    search = _searcher(splitters)
 
-    def cut(run: pa.RecordBatch) -> list[pa.RecordBatch]:
-        part_of = _search(splitters, sort_key(run.column(0))).astype(np.min_scalar_type(len(pieces)))
+    def cut(number: int) -> list[pa.RecordBatch]:
+        run = spool.pop(number)
+        part_of = search(sort_key(run.column(0))).astype(np.min_scalar_type(len(pieces)), copy=False)
         run = run.take(np.argsort(part_of, kind="stable"))  # a radix sort, for so small a type
         sizes = np.bincount(part_of)
         return [run.slice(end - size, size) for size, end in zip(sizes, sizes.cumsum(), strict=True)]
 
-    with pa.OSFile(str(spool)) as source, pa.OSFile(str(path), "wb") as sink:
-        runs = pa.ipc.open_stream(source)
-        with pa.ipc.new_file(sink, runs.schema) as writer:
-            for run in map_ahead(cut, runs):
-                for part, piece in enumerate(run):
-                    if piece.num_rows:
-                        writer.write_batch(piece)
-                        pieces[part].append(next(numbers))
+    for run in map_ahead(cut, range(len(spool))):
+        parts = [part for part, piece in enumerate(run) if piece.num_rows]
+        for part, number in zip(parts, dealt.add(*(run[part] for part in parts)), strict=True):
+            pieces[part].append(number)
     return pieces
+
+
+def _searcher(splitters: pa.Array) -> Callable[[pa.Array], np.ndarray]:
+    """Evenly spread integers are looked up by their leading bits, which moves each splitter by a little."""
+    if pa.types.is_int64(splitters.type) and len(splitters) > 1:
+        edges = splitters.to_numpy()
+        shift = max(0, (int(edges[-1]) - int(edges[0])).bit_length() - 16)
+        low, slots = edges[0] >> shift, (edges >> shift) - (edges[0] >> shift)
+        if np.diff(slots).min() >= 16 and abs(int(low)) < 2**61 and shift:
+            table = np.searchsorted(slots, np.arange(-1, slots[-1] + 1), "right").astype(
+                np.min_scalar_type(len(edges) + 1)
+            )
+            return lambda keys: table.take((keys.to_numpy() >> shift) - (low - 1), mode="clip")
+    return functools.partial(_search, splitters)
 
 
 def _search(splitters: pa.Array, keys: pa.Array) -> np.ndarray:

@@ -156,6 +156,8 @@ def _ready_made(path: Path, settings: LogSettings) -> Store:
     if missing := [name for name in settings.stored_covariates if name not in store.covariates]:
         held = listing(store.covariates) or "none"
         raise WtydError(f"The store {path} has no covariate {missing[0]!r} (it has {held}). Prepare it again.")
+    if (settings.keep or settings.drop) and not store.reading.get("counts", {}).get("filtered"):
+        store.warn("data.keep and data.drop choose the rows of a log, and took none from this store.")
     screened = "stray_date" in store.reading.get("counts", {})  # as it was read, or with that rule off
     if settings.applies("stray_dates") and not screened and not settings.observed_until:
         store.end_before_strays()

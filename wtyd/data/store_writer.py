@@ -27,6 +27,7 @@ def write_store(
             compression="none",
             write_statistics=False,
             write_page_checksum=True,
+            write_batch_size=1 << 14,
         ) as writer,
     ):
         for block in _blocks(first, rest):

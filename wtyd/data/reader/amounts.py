@@ -1,22 +1,27 @@
 """Which columns give the amount, and whether it is a unit's, a line's or a whole order's."""
 
+import re
+
 import numpy as np
 
 from wtyd.data.reader import columns
 from wtyd.data.reader.columns import mentions
 from wtyd.data.reader.numbers import CURRENCY
 from wtyd.data.reader.sample import Sample, combined, distinct, variety
+from wtyd.data.reader.table import PART
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 
-_TOTAL = r"\w*(amount|total|betrag|summe|umsatz)|amt|revenue|sales|gross|net|paid|spend|spent|gmv|turnover|charged"
+_TOTAL = (
+    r"\w*(amount|total|betrag|summe|umsatz)|gesamt\w*|amt|revenue|sales|gross|net|paid|spend|spent|gmv|turnover|charged"
+)
 _TOTAL += r"|montant|importe|importo|valor|bedrag|totaal|totale|monetary"
 _PRICE = r"\w*(price|preis)|prix|precio|preco|prezzo|prijs|fare"
 _MONEY = f"{_TOTAL}|{_PRICE}|value|sum|donation|gift|contribution|payment|charge|cost|usd|eur|gbp|dollars?|euros?"
 NOT_THE_AMOUNT = (
     r"tax\w*|vat|mwst|fees?|discounts?|shipping|freight|delivery|tips?|refund\w*|returns?|cogs|profit|margin|balance|"
     r"outstanding|due|remaining|lifetime|ltv|clv|cumulative|ytd|average|avg|first|last|previous|list|compare|msrp|"
-    r"points|weight|qty|quantity|count|items|units|orders|\w*id|no|nr|num|number|code|type|method|status|date|time|"
+    r"points|weight|qty|quantity|count|items|units|orders|\w*(?<!pa)id|no|nr|num|number|code|type|method|status|date|time|"
     r"year|month|days?|rate|percent\w*|pct|card|score|coupon|credit|commission|duties|limit|installments|sequential"
 )
 _QUANTITY = r"quantity|qty|menge|anzahl|quantite|cantidad|quantidade|quantita|aantal"
@@ -44,10 +49,10 @@ def amount_columns(sample: Sample, taken: dict[str, int], settings: LogSettings,
     chosen = named = {role: columns.first(names, found[role], role, source) for role in roles}
     spare = [column for column in sample.columns if column not in taken.values()]
     spare = [c for c in spare if not any(c in columns.named(names, name) for name in settings.covariates)]
-    if settings.applies("amount_choice") and not settings.amount_column and set(spare) - set(named.values()):
-        if not multiplied:
-            chosen = _by_values(sample, named, spare, found["quantity"], taken, reading)
-    if settings.applies("amount_choice") and "quantity" in chosen and chosen == named:
+    checked = settings.applies("amount_choice")
+    if checked and not (settings.amount_column or multiplied or "quantity" in named):
+        chosen = _by_values(sample, named, spare, found["quantity"], taken, reading)
+    elif checked and "quantity" in named:
         chosen = _times_quantity(sample, chosen["price"], chosen["quantity"], reading, given=multiplied)
     for role in named if chosen == named else ():
         columns.tell_choice(names, found[role], role, reading)
@@ -62,12 +67,13 @@ def money_columns(sample: Sample, among: list[int]) -> list[int]:
 
     def rank(column: int) -> int:
         total, price = mentions(names[column], _TOTAL), mentions(names[column], _PRICE)
-        return 0 if total and not price else 1 if total else 3 if mentions(names[column], "cost") else 2
+        partial = price or mentions(names[column], "sub|subtotal")
+        return 0 if total and not partial else 1 if total else 3 if mentions(names[column], "cost") else 2
 
     found = [
         column
         for column in among
-        if not mentions(names[column].lower().replace("incl", "\0").partition("\0")[0], NOT_THE_AMOUNT)
+        if not mentions(re.split(r"(?i)in[ck]l|excl|\b(with|after|before)\b", names[column])[0], NOT_THE_AMOUNT)
         and (mentions(names[column], _MONEY) or sample.mostly(column, rf".*({CURRENCY}).*"))
         and sample.numbers(column) is not None
     ]
@@ -101,7 +107,7 @@ def _by_values(
             return {"amount": money[0]}
         return named
     totals = [column for column in money if mentions(names[column], _TOTAL)]
-    if "quantity" in named or not (named or money):
+    if not (named or money):
         return named
     best = named["price"] if named and not totals else money[0]
     if not named and money[1:]:
@@ -194,7 +200,9 @@ def _slope(y: np.ndarray, x: np.ndarray, groups: np.ndarray) -> tuple[float, flo
 
 
 def _tell_of_no_amounts(sample: Sample, spare: list[int], reading: Reading) -> None:
-    numeric = [c for c in spare if not mentions(sample.names[c], r"\w*id|no|nr|number|code|zip|year|month|unnamed|")]
+    numeric = [
+        c for c in spare if not mentions(sample.names[c], r"\w*(?<!pa)id|no|nr|number|code|zip|year|month|unnamed|")
+    ]
     numeric = [c for c in numeric if sample.numbers(c) is not None and distinct(sample.labels(c)) > 1]
     numeric.sort(key=lambda column: not sample.mostly(column, r".*[.,]\d\d?", 0.2))
     if numeric:
@@ -209,7 +217,9 @@ def _tell_of_no_amounts(sample: Sample, spare: list[int], reading: Reading) -> N
 def is_order_total(sample: Sample, chosen: dict[str, int], order: int | None, reading: Reading) -> bool:
     """Whether the lines of an order each repeat its total. Without an `order` column, its lines share an instant."""
     names, column = sample.names, chosen["amount"]
-    orders = sample.labels(chosen["customer"], chosen["date"] if order is None else order)
+    orders = sample.labels(
+        chosen["customer"], chosen["date"] if order is None else order, *[PART] * bool(sample.table.parts)
+    )
     if distinct(orders) == (orders >= 0).sum() or (amounts := sample.numbers(column)) is None:
         return False
     orders = combined(orders, np.where(amounts > 0, sample.day_labels(chosen["date"]), -1))
@@ -227,9 +237,8 @@ def is_order_total(sample: Sample, chosen: dict[str, int], order: int | None, re
                 return False  # lines of equal price
             sums = np.bincount(orders[known], values)[several]
             settled |= bool(np.isclose(sums, totals[several], rtol=0.01).mean() > 0.9)
-            settled |= mentions(names[other], _MONEY) and bool(
-                (variety(orders[known], values)[several] > 1).mean() > 0.5
-            )
+            if not mentions(names[column], _LINE) and money_columns(sample, [other]):
+                settled |= bool((variety(orders[known], values)[several] > 1).mean() > 0.5)
     if not settled:
         # Equal amounts prove nothing where few amounts are in use, as with subscriptions.
         shares = np.unique(totals[lines > 0], return_counts=True)[1] / np.count_nonzero(lines)

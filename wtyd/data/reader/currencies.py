@@ -11,10 +11,11 @@ from wtyd.data.reader.sample import Sample
 from wtyd.data.reader.table import Table
 from wtyd.data.reading import Reading
 
-_NAME = r"\w*currency|curr?|ccy|\w*wahrung|waehrung|devise|moneda|moeda|valuta"
+_NAME = r"\w*currency|\w*wahrung|waehrung|devise|moneda|moeda|valuta"
 _CONVERTED = r"converted|settled|settlement|base|home|reporting|functional|shop|default|"
 _CONVERTED += CODES.lower().replace(" ", "|")
 _UNCONVERTED = r"original|orig|local|presentment|foreign|facing|native"
+_SIGNS = {"$": "USD", "€": "EUR", "£": "GBP"}
 
 
 class Currencies:
@@ -25,7 +26,7 @@ class Currencies:
             column
             for column in (spare if self._amount is not None else ())
             if sample.mostly(column, CURRENCY, 0.9)
-            or (mentions(self._names[column], _NAME) and not sample.mostly(column, r".*\d[.,]\d.*|[01]", 0.2))
+            or (mentions(self._names[column], _NAME) and not sample.mostly(column, r"[-\d].*[.,].*|\d{4,}|[01]", 0.05))
         ]
         self._money = money_columns(sample, spare) if self._columns else []
         self.needed = self._columns + self._money
@@ -42,7 +43,8 @@ class Currencies:
         for column in self._money:
             converted = mentions(self._names[column], _CONVERTED) and not mentions(self._names[column], _UNCONVERTED)
             own = self._codes(table, column)
-            if len(own) == 1 or (converted and not own) or self._evens_out(column):
+            rates = self._rates(self._amount, column, self._own(self._amount))
+            if len(own) == 1 or (converted and not own and rates is not False) or self._evens_out(rates):
                 reading.caution(f"{mixed}, so {self._names[column]!r} was read instead.")
                 unit = "quantity" in amounts and mentions(self._names[column], "price")
                 return amounts | {"price": column} if unit else {"amount": column}
@@ -56,7 +58,9 @@ class Currencies:
         """The currency column of a column of money: `Converted Currency` goes with `Converted Amount`."""
 
         def shared(currency: int, column: int) -> int:
-            own = {word for word in words(self._names[currency]) if not mentions(word, f"{_NAME}|code|iso")}
+            own = {
+                word for word in words(self._names[currency]) if not mentions(word, f"{_NAME}|cur|curr|ccy|code|iso")
+            }
             return len(own) * (own <= set(words(self._names[column])))
 
         if best := [currency for currency in self._columns if shared(currency, amount)]:
@@ -64,28 +68,38 @@ class Currencies:
         name = self._names[amount]
         if mentions(name, _CONVERTED) and not mentions(name, _UNCONVERTED):
             return None
-        if not mentions(name, _UNCONVERTED) and any(mentions(self._names[c], _UNCONVERTED) for c in self._money):
-            rest = [c for c in self._columns if not any(shared(c, other) for other in self._money)]
-            return rest[0] if rest and len(rest) < len(self._columns) else None
-        return next((c for c in self._columns if not any(shared(c, o) for o in self._money if o != amount)), None)
+        free = [c for c in self._columns if not any(shared(c, other) for other in self._money if other != amount)]
+        currency = min(free, key=lambda column: mentions(self._names[column], _UNCONVERTED), default=None)
+        for other in self._money if not mentions(name, _UNCONVERTED) else ():
+            rates = self._rates(other, amount, currency)
+            if self._evens_out(rates) or (mentions(self._names[other], _UNCONVERTED) and isinstance(rates, np.ndarray)):
+                return None  # the currency is that of the other column, from which this one was converted
+        return currency
 
     def _codes(self, table: Table, amount: int) -> set[str]:
         if (currency := self._own(amount)) is None:
             return set()
         found = without_markers(pa.array(table.value_counts(currency), pa.string())).drop_null().to_pylist()
-        return {code.upper() for code in found if code != self._names[currency]}
+        return {_SIGNS.get(code, code.upper()) for code in found if code != self._names[currency]}
 
-    def _evens_out(self, column: int) -> bool:
-        """Whether a column is the amount at a rate for each currency that brings their typical sizes together."""
-        assert self._amount is not None
-        amounts, others = self._sample.numbers(self._amount), self._sample.numbers(column)
-        if amounts is None or others is None:
+    def _rates(self, source: int, target: int, currency: int | None) -> np.ndarray | bool | None:
+        """[currencies, 2] the log medians of two columns, if `target` is `source` at a rate for each currency.
+
+        False if it is not; None if the first rows cannot tell.
+        """
+        amounts, converted = self._sample.numbers(source), self._sample.numbers(target)
+        if amounts is None or converted is None or currency is None:
+            return None
+        codes = np.where((amounts > 0) & (converted > 0), self._sample.labels(currency), -1)
+        groups = [np.log([amounts[codes == code], converted[codes == code]]) for code in np.unique(codes[codes >= 0])]
+        if len(groups) < 2:
+            return None
+        ratios = [before - after for before, after in groups]
+        if max(map(np.std, ratios)) > 0.15 or np.ptp(list(map(np.median, ratios))) < 0.01:
             return False
-        codes, both = self._sample.labels(self._own(self._amount)), (amounts > 0) & (others > 0)
-        groups = [
-            np.log([amounts[rows], others[rows]]) for c in np.unique(codes[both]) for rows in [both & (codes == c)]
-        ]
-        if len(groups) < 2 or max(np.std(own - other) for own, other in groups) > 0.2:
-            return False
-        before, after = np.ptp([np.median(group, axis=1) for group in groups], axis=0)
-        return bool(before - after > 1 and min(abs(own - other).max() for own, other in groups) < 0.01)
+        return np.array([np.median(group, axis=1) for group in groups])
+
+    @staticmethod
+    def _evens_out(rates: np.ndarray | bool | None) -> bool:
+        """Whether the conversion brings typical amounts together, as from yen and dollars to dollars."""
+        return isinstance(rates, np.ndarray) and bool(np.ptp(rates[:, 0]) - np.ptp(rates[:, 1]) > 1)

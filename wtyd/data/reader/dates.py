@@ -72,15 +72,22 @@ def _from_typed(cells: pa.Array, zone: str | None) -> pa.Array:
     return _on_clock(microseconds(cells), own_zone and (zone or own_zone))
 
 
-def _ticks_a_second(numbers: pa.Array) -> int | None:
-    """The unit that puts nearly all of these Unix times from 1980 to 2039, where no other spelling of dates lies."""
+def _from_epoch(cells: pa.Array, zone: str | None) -> pa.Array | None:
+    """For Unix times in seconds or in their thousandths, millionths or billionths, nearly all from 1980 to 2039."""
+    if is_text(cells) and matches(cells[:100], _EPOCH).true_count:
+        cells = without_markers(cells)
+        if matches(cells, rf"{_EPOCH}|0(\.0)?").false_count:
+            return None
+    elif not is_number(cells.type):
+        return None
+    numbers = cells.cast(pa.float64(), safe=False)
     values = numbers.drop_null().to_numpy()
     values = values[values != 0]
     for ticks in (1, 10**3, 10**6, 10**9) if values.size else ():
         inside = (values > 3.15e8 * ticks) & (values < 2.2e9 * ticks)
         # 2019123123 is an hour of 2019, not a second of 2033.
         if inside.mean() > 0.9 and values.min() < 1.9e9 * ticks and abs(values).max() < 2.6e11 * ticks:
-            return ticks
+            return _on_clock(pc.round(pc.multiply(numbers, _SECOND / ticks)).cast(pa.int64()), zone)
     return None
 
 
@@ -110,10 +117,10 @@ class _Counts:
         self._numbers.survey(cells)
 
     def convert(self, cells: pa.Array) -> pa.Array:
+        if self._format == "unix" and (times := _from_epoch(cells, self._zone)) is not None:
+            return times
         numbers = self._numbers.convert(cells)
         elapsed = numbers.fill_null(0).to_numpy() * self._unit
-        if self._format == "unix":
-            elapsed = elapsed / (_ticks_a_second(numbers) or 1)
         if (far := pa.array(np.abs(elapsed) > _FARTHEST / DAY)).true_count:
             raise BadCell(first_where(cells, far), "is over 7,900 years. Check data.time_unit, such as 1d or 1s.")
         if self._format == "excel":
@@ -159,7 +166,10 @@ class _Calendar:
         self._cell_of: dict[str, object] = {}  # for messages
 
     def survey(self, cells: pa.Array) -> None:
-        if _is_typed(cells) or self._from_iso(cells) is not None or self._from_epoch(cells) is not None:
+        if _is_typed(cells) or self._from_iso(cells) is not None:
+            return
+        if _from_epoch(cells, self._zone) is not None:
+            self._reading.note(f"Read the dates as Unix times, on the clock of {self._zone or 'UTC'} (data.timezone).")
             return
         cells = cells.unique()
         written = _split(_as_text(cells))["day"]
@@ -214,7 +224,7 @@ class _Calendar:
     def convert(self, cells: pa.Array) -> pa.Array:
         if _is_typed(cells):
             return _from_typed(cells, self._zone)
-        if (times := self._from_iso(cells)) is not None or (times := self._from_epoch(cells)) is not None:
+        if (times := self._from_iso(cells)) is not None or (times := _from_epoch(cells, self._zone)) is not None:
             return times
         distinct = cells.dictionary_encode()
         return self._parse(distinct.dictionary).take(distinct.indices)
@@ -232,20 +242,6 @@ class _Calendar:
             return microseconds(cells.cast(pa.timestamp("us")))
         except pa.ArrowInvalid:
             return None
-
-    def _from_epoch(self, cells: pa.Array) -> pa.Array | None:
-        """For a batch of seconds since 1970, or of their thousandths, millionths or billionths."""
-        if is_text(cells) and matches(cells[:100], _EPOCH).true_count:
-            cells = without_markers(cells)
-            if matches(cells, rf"{_EPOCH}|0(\.0)?").false_count:
-                return None
-        elif not is_number(cells.type):
-            return None
-        numbers = cells.cast(pa.float64(), safe=False)
-        if not (ticks := _ticks_a_second(numbers)):
-            return None
-        self._reading.note(f"Read the dates as Unix times, on the clock of {self._zone or 'UTC'} (data.timezone).")
-        return _on_clock(pc.round(pc.multiply(numbers, _SECOND / ticks)).cast(pa.int64()), self._zone)
 
     def _parse(self, cells: pa.Array) -> pa.Array:
         parts = _split(_as_text(cells))

@@ -24,24 +24,24 @@ class Guests(View):
 
     @classmethod
     def over(cls, table: Table, sample: Sample, customer: int, email: int, reading: Reading) -> Table:
-        spread = variety(
-            sample.labels(customer), _lowered(sample.text(email)).dictionary_encode().indices.fill_null(-1).to_numpy()
-        )
+        ids = sample.labels(customer)
+        spread = variety(ids, _lowered(sample.text(email)).dictionary_encode().indices.fill_null(-1).to_numpy())
         usual = np.median(spread[spread > 0]) if spread.any() else 1
-        crowded = np.isin(sample.labels(customer), np.flatnonzero(spread >= max(10 * usual, spread.sum() / 20)))
+        crowded = np.isin(ids, np.flatnonzero(spread >= max(10 * usual, spread.sum() / 20)))
         suspects = sample.text(customer).filter(crowded).unique()
-        found = []
-        for ids, emails in table.batches([customer, email]):
-            rows = _is_suspect(ids, suspects)
-            found.append(pa.table({"id": as_text(ids.filter(rows)), "email": _email(emails.filter(rows))}))
-        if not found:
+        masks = [_is_suspect(cells, suspects) for (cells,) in table.batches([customer])]
+        if sum(mask.true_count for mask in masks) * 10_000 <= sum(map(len, masks)):  # too few to be the guests
             return table
+        found = []
+        for cells, emails in table.batches([customer, email]):
+            mask = _is_suspect(cells, suspects)
+            found.append(pa.table({"id": as_text(cells.filter(mask)), "email": _email(emails.filter(mask))}))
         rows = pa.concat_tables(found).filter(pc.field("email").is_valid())
         held = rows.group_by("id").aggregate([("email", "count_distinct")]).to_pydict()
         # A real customer 0 may have changed their email too, but hardly more often than anyone else.
-        ordinary = ~np.asarray(_is_suspect(sample.text(customer), suspects))
-        most = spread[sample.labels(customer)[ordinary]].max(initial=1)
-        shared = [id for id, n in zip(held["id"], held["email_count_distinct"], strict=True) if id is None or n > most]
+        ordinary = spread[ids[~np.asarray(_is_suspect(sample.text(customer), suspects))]]
+        most = np.quantile(ordinary, 0.99) if ordinary.size else 1
+        shared = [id for id, count in zip(*held.values(), strict=True) if id is None or count > max(1, most)]
         if not shared:
             return table
         rows = rows.filter(pc.is_in(rows["id"], pa.array(shared, pa.string())))
@@ -135,9 +135,10 @@ class Shares:
             self._share *= _SAMPLED_ROWS / held
 
     def _thinned(self, rows: pa.RecordBatch, share: float) -> pa.RecordBatch:
-        return (
-            rows if share == 1 else rows.take(self._random.choice(len(rows), round(share * len(rows)), replace=False))
-        )
+        """One row from each stretch of 1 / `share`."""
+        size = round(share * len(rows))
+        places = (np.arange(size) + self._random.random(size)) / max(1, size) * len(rows)
+        return rows if share == 1 else rows.take(places.astype(np.int64))
 
     def judge(self, reading: Reading, *, drop: bool, warn: bool) -> list[object]:
         """The ids that plainly stand for all guests, if those are to be dropped. Other large ones get a warning."""
@@ -149,24 +150,26 @@ class Shares:
         ranked = np.argsort(-sizes, kind="stable")[:11]
         ids = encoded.dictionary.take(ranked)
         hollow = np.asarray(matches(as_text(ids), _PLACEHOLDER))
-        real = sizes[ranked[~hollow]]
-        # In the public logs of the benchmarks no one has 2.5% of the rows, or 4 times those of the tenth largest.
+        largest_real = sizes[ranked[~hollow]].max(initial=0)
         reference = sizes[ranked[min(9, len(sizes) // 2)]]
         dropped = []
         for id, label, is_hollow in zip(ids.to_pylist(), ranked, hollow, strict=True):
             size, share = sizes[label], sizes[label] / len(rows)
-            stands_out = is_hollow and size >= max(5, 1.5 * real.max(initial=0)) and share >= 0.01 and len(real)
+            # In the public logs of the benchmarks no one has 3% of the rows, or 4 times those of the tenth largest.
             large = size >= 10 and share >= 0.03 and len(sizes) >= 5 and size >= (4 if share > 0.25 else 8) * reference
-            if not ((stands_out and (large or share > 0.3 or not str(id)[-1].isdigit())) or large):
-                continue
-            days = len(pd.unique(rows["time"].to_numpy()[labels == label] // DAY))
-            is_crowd = large and len(sizes) >= 20 and size >= 3 * real.max(initial=0) and days <= 0.9 * size
-            if drop and stands_out and (is_crowd or not str(id)[-1].isdigit()):
+            suspect = is_hollow and largest_real and size >= max(5, 1.5 * largest_real)
+            if not str(id)[-1].isdigit():
+                certain = suspect
+            else:  # 0 may be a real customer, but not one who orders several times a day
+                crowd = len(pd.unique(rows["time"].to_numpy()[labels == label] // DAY)) <= 0.9 * size
+                certain = suspect and large and crowd and len(sizes) >= 20 and size >= 3 * largest_real
+            if drop and certain:
                 dropped.append(id)
                 reading.caution(
-                    f"Took the id {id!r}, with {share:.0%} of the rows, for all guests. If it is one customer, set data.rules_off=guests."
+                    f"Took the id {id!r}, with {share:.0%} of the rows, for all guests. If it is one customer, "
+                    "set data.rules_off=guests."
                 )
-            elif warn:
+            elif warn and (large or (suspect and share > 0.25)):
                 reading.caution(
                     f"The customer {id!r} has {share:.0%} of the rows. If that id stands for many people, set "
                     f"data.drop={reading.columns['customer']}:{id}."

@@ -10,8 +10,7 @@ from wtyd.data.reader.identities import Guests
 from wtyd.data.reader.purchases import Screen
 from wtyd.data.reader.roles import customer_and_date, email_columns, order_column
 from wtyd.data.reader.sample import EMAIL, Sample
-from wtyd.data.reader.spool import Spooled
-from wtyd.data.reader.table import PART, Table
+from wtyd.data.reader.table import PART, Spooled, Table
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 

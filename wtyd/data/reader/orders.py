@@ -117,7 +117,7 @@ class Orders:
                 self._reading.counts["no_date"] += missing
                 batch = {key: cells.filter(batch["date"].is_valid()) for key, cells in batch.items()}
             ids = self._cases.fold(batch["customer"])
-            self._census.add(batch["date"].to_numpy())
+            self._census.add(batch["date"].to_numpy() // DAY)
             self._shares.add(ids, batch["date"])
             further = {name: batch[name] for name in (repeats.ORDER, repeats.FILE) if name in batch}
             further |= {repeats.TOTAL: pa.nulls(len(ids), pa.bool_())} if self._totals else {}

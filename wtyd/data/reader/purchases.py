@@ -1,6 +1,5 @@
 """A table without the rows that are not purchases, by their status or by data.keep and data.drop."""
 
-import functools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +12,7 @@ from wtyd.data.reader.cells import BadCell, as_text, matches
 from wtyd.data.reader.numbers import Numbers
 from wtyd.data.reader.sample import Sample
 from wtyd.data.reader.statuses import Status, Verdict, find_statuses, refund_column
-from wtyd.data.reader.table import Table, View
+from wtyd.data.reader.table import Table, View, counted
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 
@@ -28,6 +27,7 @@ class Screen:
 
     def __init__(self, sample: Sample, chosen: dict[str, int], order: int | None, settings: LogSettings) -> None:
         self._names, self._decimal, self._amount = sample.names, settings.decimal, chosen.get("amount")
+        self._sample = sample
         self._order = [chosen["customer"], chosen["date"]] if order is None else [order]
         self._row = [*chosen.values(), *self._order]
         self._given = [
@@ -48,7 +48,12 @@ class Screen:
 
     def over(self, table: Table, reading: Reading) -> Table:
         """Look at every status once. A table in which none marks a row is returned as it is."""
-        seen = [table.value_counts(status.column) for status in self._statuses]
+        seen = [
+            table.value_counts(status.column)
+            if status.only is None
+            else counted(_narrowed(status, cells) for (cells,) in table.batches([status.column]))
+            for status in self._statuses
+        ]
         self._tell(seen, reading)
         marking, further = [], []
         for status, counts in zip(self._statuses, seen, strict=True):
@@ -69,9 +74,8 @@ class Screen:
 
     def _tell(self, seen: list[Counter[str | None]], reading: Reading) -> None:
         for (name, column, values), counts in zip(self._given, seen, strict=False):
-            present = {_folded(value or "") for value in counts}
-            if absent := [value for value in values if _folded(value) not in present]:
-                held = columns.listing([value or "" for value, _ in counts.most_common(8)])
+            if absent := [value for value in values if (_folded(value) or None) not in counts]:
+                held = columns.listing(self._sample.text(column).drop_null().unique()[:8].to_pylist())
                 reading.caution(f"data.{name} names {absent[0]!r}, which {self._names[column]!r} lacks. It has {held}.")
         for status, counts in list(zip(self._statuses, seen, strict=True))[len(self._given) :]:
             name = self._names[status.column]
@@ -111,7 +115,7 @@ class Screen:
         """For each status and then for the refund column: what rejects each row, 0 for nothing, or `_BLANK`."""
         found = []
         for status in self._statuses:
-            values = cells[status.column].dictionary_encode(null_encoding="encode")
+            values = _narrowed(status, cells[status.column]).dictionary_encode(null_encoding="encode")
             verdicts = [_code(status.judge(v)) if v else _BLANK for v in as_text(values.dictionary).to_pylist()]
             own = np.array(verdicts, np.int8)[values.indices]
             if self._amount is not None and (refunds := np.flatnonzero(own == Verdict.REFUNDED)).size:
@@ -172,7 +176,6 @@ class _Screened(View):
 def _filter(sample: Sample, order: int | None, name: str, column: int, values: Sequence[str]) -> Status:
     wanted = set(map(_folded, values))
 
-    @functools.lru_cache(1 << 16)
     def judge(cell: str) -> Verdict:
         return Verdict.PURCHASE if (_folded(cell) in wanted) == (name == "keep") else Verdict.FILTERED
 
@@ -180,7 +183,15 @@ def _filter(sample: Sample, order: int | None, name: str, column: int, values: S
     if order is not None and "" not in wanted:
         orders = sample.labels(order)[sample.labels(order, column) >= 0]
         first_line = np.unique(orders).size >= 0.95 * orders.size
-    return Status(column, judge, judge(""), first_line)
+    return Status(column, judge, judge(""), only=pa.array(wanted, pa.string()), first_line=first_line)
+
+
+def _narrowed(status: Status, cells: pa.Array) -> pa.Array:
+    """With one stand-in for all the values that a filter does not name, of which there may be millions."""
+    if status.only is None:
+        return cells
+    text = pc.replace_substring_regex(pc.utf8_lower(as_text(cells)), r"\.0$", "")
+    return pc.if_else(pc.or_(pc.is_in(text, status.only), text.is_null()), text, "\0")
 
 
 def _code(verdict: Verdict) -> int:
@@ -188,7 +199,7 @@ def _code(verdict: Verdict) -> int:
 
 
 def _folded(value: str) -> str:
-    return value.casefold().removesuffix(".0")
+    return value.lower().removesuffix(".0")
 
 
 def _key(cells: Cells, wanted: Sequence[int], rows: np.ndarray) -> pa.Array:

@@ -11,13 +11,15 @@ from typing import IO, Any
 import pyarrow as pa
 
 from wtyd.data.reader.cells import plain
+from wtyd.data.reader.columns import PEOPLE, mentions
 from wtyd.data.reader.decoding import marked_encoding, unpacked
-from wtyd.data.reader.spool import Spool
 from wtyd.data.reader.table import Table, from_objects, row_of
 from wtyd.data.settings import LogSettings
+from wtyd.data.spool import Spool
 from wtyd.errors import WtydError
 
 MAX_DOCUMENT = 1 << 28  # characters; as Python objects they take about ten times as many bytes
+_ENVELOPE = r"(?i)data|orders|results?|records|rows|transactions|payments|charges|donations|gifts|edges|nodes"
 
 
 def is_json(path: Path) -> bool:
@@ -73,7 +75,9 @@ class JsonTable(Table):
             yield value
 
     def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
-        return self._spool.read([self.columns[column] for column in columns])
+        names = [self.columns[column] for column in columns]
+        for batch in map(self._spool.__getitem__, range(len(self._spool))):
+            yield [batch[name] if name in batch.schema.names else pa.nulls(len(batch), pa.string()) for name in names]
 
     def locate(self, column: int, value: object) -> str:
         return f"record {row_of(self, column, value):,}"
@@ -87,27 +91,30 @@ def _records(value: Any) -> list[Any]:
         return [record for record in value if isinstance(record, dict)]
     if not isinstance(value, dict):
         return []
-    nested = [each for each in value.values() if isinstance(each, dict | list)]
-    if not nested or any(
-        re.search("(?i)date|time|created|_at$|^ts?$", k) and v not in nested for k, v in value.items()
-    ):
-        if not any(
-            isinstance(value.get(key), list) for key in ("orders", "data", "results", "records", "transactions")
-        ):
-            return [value]  # an order, whose lists are its lines
+    if not (nested := {key: each for key, each in value.items() if isinstance(each, dict | list)}):
+        return [value]
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
         return _records([value["columns"], *value["data"]])
-    if lists := [each for each in nested if isinstance(each, list) and any(isinstance(r, dict) for r in each[:1])]:
-        return _records(max(lists, key=len))
-    if len(nested) == len(value) > 1 and len({len(each) for each in nested}) == 1:
-        if all(isinstance(each, list) or all(map(str.isdecimal, each)) for each in nested):  # a column each
-            cells = (each.values() if isinstance(each, dict) else each for each in nested)
-            return [dict(zip(value, row, strict=True)) for row in zip(*cells, strict=True)]
-        if all(isinstance(each, dict) and each.keys() == dict(nested[0]).keys() for each in nested):  # by their ids
-            return nested
-    if len(value) == 1 or "data" in value:
-        return _records(value.get("data", nested[0]))
-    return [value]
+    if len(nested) == len(value) > 1 and len(set(map(len, nested.values()))) == 1:
+        keys = [list(each) if isinstance(each, dict) else [] for each in nested.values()]
+        cells = [list(each.values()) if isinstance(each, dict) else each for each in nested.values()]
+        if keys.count(keys[0]) == len(keys) and not all(map(str.isdecimal, keys[0])):  # orders by their ids
+            return list(nested.values())
+        if keys.count(keys[0]) == len(keys) and not any(isinstance(each, dict) for each in cells[0][:1]):
+            return [dict(zip(value, row, strict=True)) for row in zip(*cells, strict=True)]  # a column each
+    lists = {k: each for k, each in nested.items() if isinstance(each, list) and each and isinstance(each[0], dict)}
+    if inner := next((each for key, each in nested.items() if re.fullmatch(_ENVELOPE, key)), None):
+        return [value] if _is_order(value) else _records(inner)
+    if lists and not _is_order(value):  # the lists of an order are its lines
+        return _records(max(lists.values(), key=len))
+    return [value] if len(value) > 1 or _is_order(value) else _records(*nested.values())
+
+
+def _is_order(value: dict[str, Any]) -> bool:
+    names = list(_flat(value))
+    return any(mentions(name, f"{PEOPLE.replace(' ', '|')}|email") for name in names) and any(
+        mentions(name, "date|time|timestamp|created|at") for name in names
+    )
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -13,7 +13,7 @@ from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
 _PEOPLE = columns.PEOPLE.replace(" ", "|") + "|constituent|supporter|payer|purchaser|person|patron|guest|visitor"
-_KEYS = r"\w*id|no|nr|num|number|key|code|ref|reference|hash"
+_KEYS = r"\w*(?<!pa)id|no|nr|num|number|key|code|ref|reference|hash"
 _NOT_THE_BUYER = r"seller|vendor|merchant|staff|employee|agent|rep|owner|manager|cashier|to|recipient|store|shop|by"
 _NOT_THE_ID = r"group|type|segment|class|zip|postal|post|country|region|state|city|address|order|po|tax|bank|session"
 _BOUGHT = r"order|ordered|purchased?|placed|bestell\w*|commande|pedido"
@@ -23,7 +23,7 @@ _OTHER_EVENT = (
     r"sign|signup|signed|regist\w*|join\w*|since|first|last|next|previous|updated?|modified|edited|cancel\w*|refund\w*|"
     r"return\w*|void\w*|deleted|disputed?|expir\w*|end|settle\w*|available|payout|deposit\w*|export\w*|extract\w*|"
     r"report|snapshot|load\w*|sync\w*|import\w*|review|thank\w*|acknowledg\w*|liefer\w*|versand\w*|geburts\w*|"
-    r"customer|account|user|member"
+    r"month|week|year|quarter|period|cohort"
 )
 _ORDERS = r"(order|invoice|transaction|trans|txn|tx|receipt|basket|bill|ticket|booking|sale|purchase|payment)"
 _ORDER_KEY = rf"{_ORDERS}(id|no|nr|num|number|name|key|code|ref|reference)?|(bestell|rechnungs|beleg)(nr|nummer)"
@@ -40,26 +40,27 @@ def customer_and_date(sample: Sample, settings: LogSettings, reading: Reading) -
             "data.customer_column and data.date_column as positions from 1."
         )
     people = columns.candidates(names, settings, "customer", source)
+    usual = list(people)
     if not settings.customer_column and settings.applies("customer_choice"):
         people += [column for column in _identities(sample) if column not in people]
     customer = columns.first(names, people, "customer", source)
     dates = [column for column in columns.candidates(names, settings, "date", source) if column != customer]
     if settings.date_column and not dates:
         raise WtydError("The customer and the date are the same column. Correct data.date_column.")
-    if not settings.date_column and settings.applies("date_choice") and len(names) > 2:
+    if not settings.date_column and settings.applies("date_choice") and not settings.time_unit:
         date = _purchase_date(sample, customer, dates, reading)
     else:
         date = columns.first(names, dates, "date", source)
         columns.tell_choice(names, dates, "date", reading)
     if len(people) > 1 and settings.applies("customer_choice"):
-        lasting = _lasting_id(sample, people, date, settings)
+        lasting = _lasting_id(sample, people, date, settings, reading)
         if lasting != customer:
             reading.caution(
                 f"Took {names[lasting]!r} for the customer, since {names[customer]!r} is new on every order. "
                 "To change that, set data.customer_column."
             )
             return lasting, date
-    columns.tell_choice(names, people, "customer", reading)
+    columns.tell_choice(names, usual or people, "customer", reading)
     return customer, date
 
 
@@ -88,23 +89,33 @@ def _identities(sample: Sample) -> list[int]:
     return list(dict.fromkeys(keyed + email_columns(sample)))
 
 
-def _lasting_id(sample: Sample, people: list[int], date: int, settings: LogSettings) -> int:
-    """The first of `people`, unless it never comes back on another day while a column that it nests in does."""
+def _lasting_id(sample: Sample, people: list[int], date: int, settings: LogSettings, reading: Reading) -> int:
+    """The first of `people`, unless it hardly ever comes back on another day while a column that it nests in does."""
 
     def returning(sample: Sample, column: int) -> int:
         return int((variety(sample.labels(column), sample.day_labels(date)) > 1).sum())
 
-    if returning(sample, people[0]):
-        return people[0]
-    if not sample.is_whole:  # a large log in order of date starts with hardly any repeat purchases
+    chosen, names = people[0], sample.names
+    if not sample.is_whole and not returning(sample, chosen):  # a large log starts with hardly any repeat purchases
         sample = Sample(sample.table, settings, _LONG_SAMPLE, [*people, date])
-    ids = sample.labels(people[0])
-    for column in [] if returning(sample, people[0]) else people[1:]:
+    ids, own = sample.labels(chosen), returning(sample, chosen)
+    for column in people[1:]:
         others = sample.labels(column)
-        nests = variety(ids, others).max() <= 1 and sample.filled(column) >= 0.8 * sample.filled(people[0])
-        if nests and returning(sample, column) and distinct(others) >= max(2, distinct(ids) / 200):
+        nests = (variety(ids, others) > 1).mean() < 0.01 and sample.filled(column) >= 0.8 * sample.filled(chosen)
+        if not nests or distinct(others) < max(2, distinct(ids) / 200):
+            continue
+        if returning(sample, column) > 20 * own:
             return column
-    return people[0]
+        if (
+            (variety(others, ids) > 1).mean() > 0.1
+            and own
+            and (sample.mostly(column, EMAIL) or mentions(names[column], "unique"))
+        ):
+            reading.caution(
+                f"Many a {names[column]!r} has several values of {names[chosen]!r}, which were taken for several "
+                f"customers. If they are one, set data.customer_column={names[column]}."
+            )
+    return chosen
 
 
 def _purchase_date(sample: Sample, customer: int, usual: list[int], reading: Reading) -> int:
@@ -126,9 +137,11 @@ def _purchase_date(sample: Sample, customer: int, usual: list[int], reading: Rea
 
     fullest = max((np.isfinite(found).sum() for found in days.values()), default=0)
     likely = [c for c in days if not mentions(names[c], _OTHER_EVENT) and 2 * np.isfinite(days[c]).sum() > fullest]
+    likely = [c for c in likely if rank(c)[0] < 3 or not mentions(names[c], _PEOPLE)]  # such as customer.created_at
     changes = {column: (variety(sample.labels(customer), days[column]) > 1).sum() for column in likely}
     likely = [c for c in likely if changes[c] or max(changes.values()) < 2 or rank(c)[0] == 0]
-    likely = [c for c in likely if distinct(combined(days[c])) > 1] or likely  # not the day of the export
+    spread = {column: distinct(combined(days[column])) for column in likely}  # to pass over the day of an export
+    likely = [c for c in likely if spread[c] * 3 > max(spread.values()) or (rank(c)[0] < 3 and spread[c] > 1)]
     if not likely:
         return columns.first(names, usual, "date", sample.table.name)
     best, *rivals = sorted(likely, key=rank)

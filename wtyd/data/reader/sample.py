@@ -78,7 +78,9 @@ class Sample:
         if not self.mostly(column, r"[^\d@]{0,5}\d[\d.,'\s\pZ]*([eE][-+]?\d+)?[^\d@:]{0,5}"):
             return None
         decimal = "point" if self._is_typed(column, is_number) else self._settings.decimal
-        return self._converted(column, [partial(Numbers, mark, "") for mark in dict.fromkeys((decimal, "point", "comma"))])
+        return self._converted(
+            column, [partial(Numbers, mark, "") for mark in dict.fromkeys((decimal, "point", "comma"))]
+        )
 
     def _days(self, column: int) -> np.ndarray | None:
         """Days since 1970, NaN where blank; None if the column is not dates. Plain numbers need a date's name."""

@@ -88,7 +88,8 @@ def open_table(source: Source, scratch: Path, settings: LogSettings, is_header: 
             )
     if len(tables) == 1:
         return tables[0]
-    reading.note(f"Read {len(tables)} tables as one: {columns.listing([Path(t.name).name for t in tables])}.")
+    short = [re.split(r"[/\\]|, sheet ", table.name)[-1].strip("'") for table in tables]
+    reading.note(f"Read {len(tables)} tables as one: {columns.listing(short)}.")
     return JoinedTable(tables, name)
 
 

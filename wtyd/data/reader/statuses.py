@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
+import pyarrow as pa
 
 from wtyd.data.reader.columns import mentions, words
 from wtyd.data.reader.sample import Sample, variety
@@ -25,7 +26,7 @@ _MEANINGS = (
         Verdict.PURCHASE,
         r"partial\w*|part|partly|teil\w*|partiel\w*|parcial\w*|parzial\w*|deels|gedeeltelijk|won|"
         r"pledge (payment|paid|pay|fulfil\w*)|(payment|paid|fulfilled) (on |of )?pledge|"
-        r"(not|no|non|never) (refund|cancel|return|void|fraud|error|chargeback)\w*|bank draft",
+        r"(not|no|non|never) (refund|cancel|return|void|fraud|error|chargeback)\w*|return (customer|visit|trip|ticket)",
     ),
     (
         Verdict.DOUBTFUL,
@@ -45,11 +46,15 @@ _MEANINGS = (
         r"echoue\w*|echec|(fallid|rechazad|fallit|rifiutat|recusad)[oa]|mislukt",
     ),
     (Verdict.PLEDGED, r"pledged?|promised|soft credit|write off|written off|closed lost|prospect\w*"),
-    (Verdict.NOT_PURCHASE, r"draft|test|quote|quotation|payout|withdrawal|(page)?view(ed)?|click|(addto)?cart"),
+    (
+        Verdict.NOT_PURCHASE,
+        r"^((wc )?(checkout |auto )?draft|test( order)?|quote|quotation|estimate|payout|withdrawal|click|"
+        r"(page|product|item)? ?view(ed| item)?|(add ?to ?|remove from )?cart|begin checkout)$",
+    ),
     (
         Verdict.DOUBTFUL,
         r"pending|unpaid|not (paid|\w+ed)|hold|awaiting|waiting|incomplete|disputed?|unavailable|uncaptured|overdue|"
-        r"past due|scheduled|requires|in kind|fee|offen|ausstehend|attente|pendiente|pendente",
+        r"past due|scheduled|requires|in kind|offen|ausstehend|attente|pendiente|pendente",
     ),
     (
         Verdict.PURCHASE,
@@ -71,6 +76,7 @@ _OF_SOMETHING_ELSE = (
 )
 _DELIVERY = r"ship\w*|deliver\w*|fulfil\w*|courier"
 _AFTERMATH = r"refund\w*|return\w*|disputed?|chargeback"
+_NOT_A_REFUND = r"converted|id|date|at|tax|qty|quantity|is|count|remaining|max|available|eligible|requested|days"
 _FLAGS = {  # a column of true and false: what it says when true, and when false
     r"cancell?ed|cancel|cancell?ation|void|voided|deleted|storniert|storno": (Verdict.CANCELLED, Verdict.PURCHASE),
     r"failed|declined": (Verdict.FAILED, Verdict.PURCHASE),
@@ -87,6 +93,8 @@ class Status:
     column: int
     judge: Callable[[str], Verdict]  # of a filled cell
     blank: Verdict = Verdict.PURCHASE
+    worded: bool = True
+    only: pa.Array | None = None  # if given, all other values are judged alike
     first_line: bool = True  # whether a blank cell takes the verdict of another line of its order
 
 
@@ -96,12 +104,19 @@ def meaning(value: str) -> Verdict:
     return next((verdict for verdict, pattern in _MEANINGS if re.search(rf"\b({pattern})\b", text)), Verdict.UNKNOWN)
 
 
+def _known_meaning(value: str) -> Verdict:
+    return Verdict.PURCHASE if meaning(value) == Verdict.UNKNOWN else meaning(value)
+
+
 def find_statuses(sample: Sample, taken: list[int], customer: int, date: int) -> list[Status]:
     found = []
     for column in sample.columns:
-        if column not in taken and not mentions(sample.names[column], _OF_SOMETHING_ELSE):
-            if status := _flag(sample, column) or _worded(sample, column):
-                found.append(_doubted(status) if _is_the_customers(sample, status, customer, date) else status)
+        name = sample.names[column]
+        of_an_order = re.search(r"(order|payment|transaction|charge|invoice|gift) status$", " ".join(words(name)))
+        if column in taken or mentions(name, "last|previous|prior" if of_an_order else _OF_SOMETHING_ELSE):
+            continue
+        if status := _flag(sample, column) or _worded(sample, column):
+            found.append(_checked(sample, status, customer, date))
     return found
 
 
@@ -109,7 +124,7 @@ def refund_column(sample: Sample, amount: int | None) -> int | None:
     """The column of how much of the amount was refunded."""
     for column in sample.columns if amount is not None and not mentions(sample.names[amount], "net") else ():
         name = sample.names[column]
-        if mentions(name, r"refund\w*") and not mentions(name, "converted|id|date|at|tax|qty|quantity|is|count"):
+        if mentions(name, "refund(s|ed)?") and not mentions(name, _NOT_A_REFUND):
             is_flag = sample.mostly(column, f"(?i){_TRUE}|{_FALSE}", 1) and not mentions(name, "amount|total|value")
             if not sample.filled(column) or (sample.numbers(column) is not None and not is_flag):
                 return column
@@ -124,10 +139,12 @@ def _flag(sample: Sample, column: int) -> Status | None:
     if yes is None or no is None:
         return None
     if sample.mostly(column, f"(?i){_TRUE}|{_FALSE}", 0.95):
-        return Status(column, lambda cell: no if re.fullmatch(_FALSE, cell.lower()) else _if_true(cell, yes))
+        return Status(
+            column, lambda cell: no if re.fullmatch(_FALSE, cell.lower()) else _if_true(cell, yes), worded=False
+        )
     if yes in (Verdict.CANCELLED, Verdict.FAILED) and (not sample.filled(column) or sample.days(column) is not None):
         dated = r"(?!0000|0001|1900|1970|9999).*\d.*\d.*\d"
-        return Status(column, lambda cell: yes if re.match(dated, cell) else _if_true(cell, yes))
+        return Status(column, lambda cell: yes if re.match(dated, cell) else _if_true(cell, yes), worded=False)
     return None
 
 
@@ -160,34 +177,37 @@ def _worded(sample: Sample, column: int) -> Status | None:
     if mentions(name, _STATE) and unknown < 0.3:
         return Status(column, meaning)
     is_kind = mentions(name, _KIND) and all(mentions(word, f"{_KIND}|{_OF_AN_ORDER}") for word in words(name))
-    plain = any(mentions(value, "paid|complete.*|succe.*|settled|approved|delivered") for value in values.to_pylist())
-    if (is_kind and (counts[Verdict.PURCHASE] or counts[Verdict.PLEDGED] or counts[Verdict.REFUNDED])) or (
-        plain and unknown < 0.05
-    ):
-        return Status(column, lambda cell: Verdict.PURCHASE if meaning(cell) == Verdict.UNKNOWN else meaning(cell))
-    return None
+    spelled = " ".join(values.to_pylist())
+    if is_kind:  # a Return among Singles is a ticket
+        plain = counts[Verdict.PURCHASE] or counts[Verdict.PLEDGED] or mentions(spelled, "refund")
+    elif mentions(spelled, "failed|declined|cancell?ed|voided|refunded"):
+        plain = unknown < 0.3 and (counts[Verdict.PURCHASE] or sample.filled(column) < 0.5)
+    else:
+        plain = unknown < 0.05 and mentions(spelled, "paid|complete.*|succe.*|settled|approved|delivered")
+    return Status(column, _known_meaning) if plain else None
 
 
-def _is_the_customers(sample: Sample, status: Status, customer: int, date: int) -> bool:
-    """Whether a status marks customers and not orders, as when all rows of a former subscriber say cancelled."""
+def _checked(sample: Sample, status: Status, customer: int, date: int) -> Status:
+    """With the marks that may describe something else than an order only doubted.
+
+    A former subscriber's payments all say cancelled, an old membership expired, and most rentals returned.
+    """
     values = sample.text(status.column).dictionary_encode()
-    spelled = values.dictionary.to_pylist()
-    marked = np.array([*(status.judge(value) >= Verdict.FAILED for value in spelled), False])[
-        values.indices.fill_null(-1)
-    ]
+    spelled, is_flag = values.dictionary.to_pylist(), not status.worded
+
+    def ends(cell: str) -> bool:
+        return status.judge(cell) > Verdict.DOUBTFUL and (is_flag or mentions(cell, r"cancell?ed|expired|returned"))
+
+    marked = np.array([*map(ends, spelled), False])[values.indices.fill_null(-1)]
     if not marked.any():
-        return False
+        return status
     customers, days = sample.labels(customer), sample.day_labels(date)
     repeaters = (variety(customers, np.where(marked, days, -1)) > 0) & (variety(customers, days) > 1)
     always = variety(customers, np.where(marked, -1, days)) == 0
-    ended = any(mentions(value, r"cancel\w*|expired") for value in spelled) or mentions(
-        sample.names[status.column], r"cancel\w*"
-    )
-    least = 1 if "active" in map(str.lower, spelled) else 3 if ended else np.inf
-    return bool(repeaters.sum() >= least and always[repeaters].mean() > 0.9)
-
-
-def _doubted(status: Status) -> Status:
-    return replace(
-        status, judge=lambda cell: Verdict.DOUBTFUL if status.judge(cell) > Verdict.UNKNOWN else Verdict.PURCHASE
-    )
+    if (
+        "active" in map(str.lower, spelled)
+        or marked.sum() > max(20, 0.45 * len(marked))
+        or (repeaters.sum() >= 3 and always[repeaters].mean() > 0.9)
+    ):
+        return replace(status, judge=lambda cell: Verdict.DOUBTFUL if ends(cell) else status.judge(cell))
+    return status

@@ -3,6 +3,7 @@
 import decimal
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.data.reader.cells import as_text, plain
+from wtyd.data.spool import Spool
 
 BATCH_ROWS = 1 << 18
 PART = -1
@@ -47,6 +49,25 @@ class View(Table):
 
     def locate(self, column: int, value: object) -> str:
         return self._table.locate(column, value)
+
+
+class Spooled(View):
+    """A table whose `columns` are parsed once, however often they are asked for."""
+
+    def __init__(self, table: Table, columns: Sequence[int], prefix: Path) -> None:
+        super().__init__(table)
+        self._spools = {
+            column: Spool(prefix.with_name(f"{prefix.name}{column}"), len(set(columns))) for column in columns
+        }
+        for arrays in table.batches(list(self._spools)):
+            for spool, cells in zip(self._spools.values(), arrays, strict=True):
+                spool.add(pa.record_batch({"cells": cells}))
+
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
+        if not set(columns) <= set(self._spools):
+            return self._table.batches(columns, limit)
+        spools = [self._spools[column] for column in columns]
+        return ([spool[number][0] for spool in spools] for number in range(len(spools[0])))
 
 
 def counted(batches: Iterable[pa.Array]) -> Counter[str | None]:
