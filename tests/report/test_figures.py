@@ -1,5 +1,6 @@
 """What the figures draw, against the log itself and the Python interface."""
 
+import base64
 import io
 import re
 from pathlib import Path
@@ -14,7 +15,7 @@ from scipy.special import gamma
 import wtyd
 from wtyd.evaluation import assessment
 from wtyd.report import Figures
-from wtyd.report.chart import drawable
+from wtyd.report.chart import drawable, house_style
 
 CUTOFF = "2020-06-30"
 NAMES = [
@@ -22,7 +23,10 @@ NAMES = [
     "tracking_by_period",
     "calibration_frequency",
     "calibration_p_active",
+    "cohorts",
     "forecast",
+    "business",
+    "new_customers",
     "p_alive",
     "timelines",
     "rate",
@@ -128,6 +132,35 @@ def test_a_backtest_is_drawn_from_its_own_model(shop, shop_model, summarize):
     dates, forecast = line(Figures(evaluation)["tracking"], "Forecast")
     assert dates[0] == shop.head(600)["date"].max() - pd.Timedelta(days=evaluation.summary["backtest"]["days"])
     assert forecast[-1] - forecast[0] == pytest.approx(evaluation.summary["backtest"]["predicted"])
+
+
+def test_cohorts_show_the_log_beside_the_fit(figures, purchases):
+    lines = figures["cohorts"].axes[0].lines
+    assert [each.get_label() for each in lines[::2]] == ["2019-01", "2019-07", "2020-01"]
+    first = purchases.groupby("customer_id")["date"].transform("min")
+    own = purchases[first.between("2019-07-01", "2019-12-31")]
+    dates, actual = lines[2].get_data()
+    assert actual * own["customer_id"].nunique() == pytest.approx(
+        [own["repeat"][own["date"] <= d].sum() for d in dates]
+    )
+    for seen, fitted in zip(lines[::2], lines[1::2], strict=True):
+        assert fitted.get_ydata()[-1] == pytest.approx(seen.get_ydata()[-1], rel=0.2)
+
+
+def test_the_business_so_far_counts_first_and_repeat_purchases(figures, purchases):
+    for name, counted in (("business", purchases), ("new_customers", purchases[~purchases["repeat"]])):
+        dates, pace = line(figures[name], "Actual")
+        assert (dates[-2], dates[-1]) == (pd.Timestamp("2020-05-31"), pd.Timestamp(CUTOFF))
+        assert pace[-1] * 30 / 30.4375 == pytest.approx(counted["date"].between("2020-06-01", CUTOFF).sum())
+
+
+def test_the_page_has_the_ticks_of_the_figure_itself(figures):
+    with house_style():
+        for name in ("tracking", "calibration_frequency", "timelines", "p_alive_plane"):
+            page, own = base64.b64decode(figures[name].data_uri().partition(",")[2]), io.BytesIO()
+            figures[name].savefig(own, format="svg")
+            words = [sorted(re.findall(rb">([^<]+)</text>", svg)) for svg in (page, own.getvalue())]
+            assert words[0] == words[1]
 
 
 def test_variation_and_its_theory(figures, purchases):

@@ -73,11 +73,16 @@ def test_the_holdout_stands_beside_the_naive_forecast(page, shop_findings):
 def test_months_agree_with_the_forecast_command(page, shop, shop_model, shop_findings):
     horizon = f"{shop_findings.summary['forecast']['horizon']}d"
     with pytest.warns(wtyd.WtydWarning, match="first bought after"):
-        expected = shop_model.forecast(shop, horizon, CUTOFF, by="month")
+        expected = shop_model.forecast(shop, horizon, CUTOFF, by="month", new_customers=True)
+        total = shop_model.forecast(shop, horizon, CUTOFF, by="total", new_customers=True)
     ends, _, purchases, revenue = zip(*page.tables["periods"][1:-1], strict=True)
     assert list(ends) == list(expected["end"].dt.strftime("%Y-%m-%d"))
     assert [number(cell) for cell in purchases] == pytest.approx(list(expected["purchases"]), rel=0.02)
     assert [number(cell) for cell in revenue] == pytest.approx(list(expected["revenue"]), rel=0.02)
+    names = ["new_customers", "total_purchases", "total_revenue"]
+    rows = [expected[names], *(total[[name + end for name in names]] for end in ("", "_low", "_high"))]
+    shown = [[number(cell) for cell in row[1:]] for row in page.tables["totals"][1:]]
+    np.testing.assert_allclose(shown, np.vstack(rows), rtol=0.02, atol=0.5)
 
 
 def test_the_best_customers_and_the_parameters(page, shop, shop_findings):
@@ -96,7 +101,7 @@ def test_warnings_come_first_and_samples_and_loose_parameters_are_marked(shop, s
     summary["parameter_intervals"]["s_k"]["identified"] = False
     summary["customers"] = 5_000_000
     page = render(replace(evaluation, summary=summary))
-    assert "Warning. Left out 3 rows with no customer." in page.text.partition("customers still active")[0]
+    assert "Warning. Left out 3 rows with no customer." in page.text.partition("customers have not left")[0]
     assert f"an even sample of {len(evaluation.base.sample)} customers" in page.text
     assert "Read 40 rows: customer from 'customer_id'" in page.text
     assert next(row[3] for row in page.tables["parameters"] if row[0] == "s_k") == "no"

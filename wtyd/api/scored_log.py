@@ -121,7 +121,7 @@ class ScoredLog:
         variational = forecast_options(self.fitted).variational
         for block in read_customers(self.store, self.calendar):
             if (chosen := is_id(block.ids, customer_id)).any():
-                return self.dated(timeline.alive_over_time(self.fitted, block[chosen], variational))
+                return self.dated(timeline.alive_over_time(self.fitted, [block[chosen]], variational)[0])
         raise WtydError(f"Customer {customer_id} has no purchase in the log by that date. Check the id.")
 
     def evaluate(self) -> dict[str, Any]:

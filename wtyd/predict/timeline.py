@@ -1,11 +1,14 @@
 """Time laid out: the periods of a forecast, and one customer's P(alive) from day to day."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import torch
 
 from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
+from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 from wtyd.predict.fitted import Fitted
@@ -42,18 +45,25 @@ def period_starts(calendar: Calendar, times: np.ndarray, by: str) -> np.ndarray:
     return (months - months.astype(int) % MONTHS[by]).astype("datetime64[D]").astype(float)
 
 
-def alive_over_time(fitted: Fitted, customer: Customers, variational: bool = False, points: int = 200) -> pd.DataFrame:
-    """One customer's `p_alive` at each `date` up to the calendar's end, from what was known by then.
+def alive_over_time(
+    fitted: Fitted, customers: Sequence[Customers], variational: bool = False, points: int = 200
+) -> list[pd.DataFrame]:
+    """Each single customer's `p_alive` at each `date` up to the calendar's end, from what was known by then.
 
     Each purchase has two rows, just before it and at it (`purchase` is true), so that a line shows the jump.
     """
-    calendar, first = customer.calendar, customer.times[0]
-    bought = customer.times - first
-    before = bought[1:] - np.diff(bought) * 1e-3 - bought[1:] * 2e-7
-    if len(bought) > 1000:  # every row copies the history, so a very long one is drawn without its jumps
-        bought, before = bought[:1], before[:0]
-    ages = np.unique(np.concatenate([np.linspace(0, calendar.end - first, points), bought, before]))
-    whole = customer.histories(fitted.coding, until=calendar.end)
-    histories = whole[torch.zeros(len(ages), dtype=torch.int64)].until(torch.from_numpy(ages))
-    p_alive = score(fitted.network, histories, ForecastOptions(1e-6, variational=variational))["p_alive"].numpy()
-    return pd.DataFrame({"date": calendar.dates(first + ages), "p_alive": p_alive, "purchase": np.isin(ages, bought)})
+    frames, histories = [], []
+    for customer in customers:
+        calendar, first = customer.calendar, customer.times[0]
+        bought = customer.times - first
+        before = bought[1:] - np.diff(bought) * 1e-3 - bought[1:] * 2e-7
+        if len(bought) > 1000:  # every row copies the history, so a very long one is drawn without its jumps
+            bought, before = bought[:1], before[:0]
+        ages = np.unique(np.concatenate([np.linspace(0, calendar.end - first, points), bought, before]))
+        whole = customer.histories(fitted.coding, until=calendar.end)
+        histories.append(whole[torch.zeros(len(ages), dtype=torch.int64)].until(torch.from_numpy(ages)))
+        frames.append(pd.DataFrame({"date": calendar.dates(first + ages), "purchase": np.isin(ages, bought)}))
+    scores = score(fitted.network, Histories.concatenate(histories), ForecastOptions(1e-6, variational=variational))
+    for frame, p_alive in zip(frames, scores["p_alive"].split([len(frame) for frame in frames]), strict=True):
+        frame.insert(1, "p_alive", p_alive.numpy())
+    return frames

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wtyd.report.chart import BLUE, GREY, INK, count_axis, legend, panel, percent_axis
+from wtyd.report.chart import BLUE, GREY, INK, count_axis, fixed_ticks, legend, panel, percent_axis
 from wtyd.report.context import Context
 
 SMALLEST_GROUP = 10
@@ -20,7 +20,9 @@ def by_frequency(chart: Figure, context: Context) -> None:
     places = np.arange(len(labels))
     axes.bar(places - 0.19, groups["actual"].mean(), 0.38, color=INK, label="Actual")
     axes.bar(places + 0.19, groups["expected_purchases"].mean(), 0.38, color=BLUE, label="Forecast")
-    axes.set_xticks(places, labels, size=10 if sum(map(len, labels)) < 30 else 8)
+    fixed_ticks(axes.xaxis, places, labels)
+    if sum(map(len, labels)) >= 30:
+        axes.tick_params("x", labelsize=8)
     count_axis(axes.yaxis)
     legend(axes)
 

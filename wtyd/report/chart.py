@@ -3,6 +3,7 @@
 import base64
 import datetime
 import io
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -13,12 +14,13 @@ from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedFormatter, FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from wtyd.data.calendar import Calendar
+from wtyd.report.ticks import light_ticks
 
 INK, GREY, MIST = "#1d2733", "#66717f", "#e4e8ed"
-BLUE, PALE, ORANGE = "#1f66c1", "#8db4e6", "#d0601a"
+BLUE, PALE, ORANGE, GREEN = "#1f66c1", "#8db4e6", "#d0601a", "#2e8b6a"
 FONT = "DejaVu Sans"  # ships with matplotlib
 WIDTH = 5.0  # inches: half a desktop page, and still legible when it is a phone's whole width
 
@@ -56,18 +58,19 @@ class Chart(Figure):
     """A figure that shows itself in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
-        return self._saved(format="png", dpi=130)
+        with house_style():
+            return self._saved(format="png", dpi=130)
 
     def data_uri(self) -> str:
-        """As SVG whose text the browser sets in the page's own font."""
-        svg = self._saved(format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        """As SVG whose text the browser sets in the page's own font. Call it within `house_style`."""
+        with light_ticks(self):
+            svg = self._saved(format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
         svg = svg[svg.index(b"<svg") :].replace(f"'{FONT}'".encode(), b"system-ui, sans-serif")
         return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
     def _saved(self, **options: Any) -> bytes:
         buffer = io.BytesIO()
-        with house_style():
-            self.savefig(buffer, **options)
+        self.savefig(buffer, **options)
         return buffer.getvalue()
 
 
@@ -76,9 +79,10 @@ def panel(chart: Figure, x: str, y: str, width: float = 0.8) -> Axes:
     return chart.add_axes((0.145, 0.15, width, 0.65), xlabel=x, ylabel=y)
 
 
-def legend(axes: Axes) -> None:
+def legend(axes: Axes, **look: Any) -> None:
     """In a row between the title and the plot, where it can hide nothing."""
-    axes.legend(loc="lower left", bbox_to_anchor=(-0.17, 1), ncols=4, handlelength=1.3, columnspacing=1.2)
+    look = {"handlelength": 1.3, "columnspacing": 1.2} | look
+    axes.legend(loc="lower left", bbox_to_anchor=(-0.17, 1), ncols=5, **look)
 
 
 def count_axis(axis: Axis) -> None:
@@ -87,7 +91,13 @@ def count_axis(axis: Axis) -> None:
 
 
 def percent_axis(axis: Axis) -> None:
-    axis.set_ticks([0, 0.25, 0.5, 0.75, 1], ["0", "25%", "50%", "75%", "100%"])
+    fixed_ticks(axis, [0, 0.25, 0.5, 0.75, 1], ["0", "25%", "50%", "75%", "100%"])
+
+
+def fixed_ticks(axis: Axis, places: Iterable[float], labels: Sequence[str]) -> None:
+    """As `set_ticks`, which would build every tick at once."""
+    axis.set_major_locator(FixedLocator(list(places)))
+    axis.set_major_formatter(FixedFormatter(labels))
 
 
 def log_axis(axis: Axis, low: float, high: float) -> None:

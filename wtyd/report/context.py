@@ -8,7 +8,8 @@ import pandas as pd
 from wtyd.data.sampling import thin
 from wtyd.evaluation.summary import Evaluation
 from wtyd.predict.scoring import score
-from wtyd.report.tracking import Pace, Tracking, forecast_table
+from wtyd.report.outlook import Business, Pace, forecast_table
+from wtyd.report.tracking import Tracking
 
 RESCORED = 4000
 LONGEST_TIMELINE = 120  # purchases: more would blur together, and each one is scored twice
@@ -30,12 +31,16 @@ class Context:
         return forecast_table(self.base, self.pace)
 
     @cached_property
+    def business(self) -> Business:
+        return Business.of(self.base, self.pace, *self.forecast)
+
+    @cached_property
     def tracking(self) -> Tracking:
         if not self.checked:
-            return Tracking.of(self.base, None)
+            return Tracking.of(self.base, self.base, None)
         days = self.checked.sample.calendar.holdout
         same = self.checked is self.base and days == self.base.options.horizon
-        return Tracking.of(self.checked, self.pace if same else Pace.of(self.checked, days))
+        return Tracking.of(self.base, self.checked, self.pace if same else Pace.of(self.checked, days))
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:

@@ -13,12 +13,12 @@ from wtyd.report.chart import BLUE, INK, ORANGE, count_axis, legend, log_axis, p
 from wtyd.report.context import Context
 
 SMALLEST_CELL = 3
-RATE, REGULARITY = "Purchases a year while active", "Regularity"
+RATE, REGULARITY = "Purchases a year while alive", "Regularity"
 _BLUES = LinearSegmentedColormap.from_list("wtyd", ["#e3edf9", "#8db4e6", BLUE, "#0d2c57"])
 
 
 def p_alive(chart: Figure, context: Context) -> None:
-    axes = _histogram(chart, context.scores["p_alive"].clip(0, 1), np.linspace(0, 1, 21), "Chance of being active")
+    axes = _histogram(chart, context.scores["p_alive"].clip(0, 1), np.linspace(0, 1, 21), "P(alive)")
     axes.set_xlim(0, 1)
     percent_axis(axes.xaxis)
 
@@ -91,7 +91,7 @@ def _plane(
     shade = np.ma.masked_where(counts < SMALLEST_CELL, shade)
 
     axes = panel(chart, REGULARITY, label, width=0.7)
-    mesh = axes.pcolormesh(*edges, shade.T, cmap=_BLUES, vmin=0, vmax=max(shade.filled(0).max(), 1e-9))
+    mesh = axes.pcolor(*edges, shade.T, cmap=_BLUES, antialiased=False, vmin=0, vmax=max(shade.filled(0).max(), 1e-9))
     axes.set_ylim(edges[1][0], edges[1][-1])
     log_axis(axes.xaxis, edges[0][0], edges[0][-1])
     if y_edges is None:

@@ -25,6 +25,10 @@ def _has_past(context: Context) -> bool:
     return bool(context.scores["total_time"].max() > 0)
 
 
+def _has_weeks(context: Context) -> bool:
+    return bool(context.scores["total_time"].max() >= 28)
+
+
 def _is_checked(context: Context) -> bool:
     return context.checked is not None and len(context.checked.sample) >= calibration.SMALLEST_GROUP
 
@@ -50,14 +54,17 @@ CATALOGUE = {
     "tracking_by_period": Entry("Repeat purchases, period by period", over_time.tracking_by_period, _has_past),
     "calibration_frequency": Entry("Light and heavy buyers", calibration.by_frequency, _is_checked),
     "calibration_p_active": Entry("Did the likely buyers buy?", calibration.of_p_active, _is_checked),
-    "forecast": Entry("Expected purchases", over_time.forecast),
-    "p_alive": Entry("Who is still active", distributions.p_alive),
-    "timelines": Entry("Chance of being active, over time", over_time.timelines, lambda c: bool(c.examples), True),
+    "cohorts": Entry("Cohorts: actual, and fitted (dashed)", over_time.cohorts, _has_past),
+    "forecast": Entry("Expected purchases of known customers", over_time.forecast),
+    "business": Entry("Purchases of the whole business", over_time.business, _has_weeks),
+    "new_customers": Entry("New customers", over_time.new_customers, _has_weeks),
+    "p_alive": Entry("Who has not left", distributions.p_alive),
+    "timelines": Entry("P(alive), over time", over_time.timelines, lambda c: bool(c.examples), True),
     "rate": Entry("How often customers buy", distributions.rate, _has_repeaters),
     "regularity": Entry("How regularly customers buy", distributions.regularity, _fills_histogram),
     "regularity_rate": Entry("Do regular customers buy more often?", distributions.regularity_rate, _fills_plane),
     "regularity_variation": Entry("Regularity against the raw gaps", distributions.regularity_variation, _fills_plane),
-    "p_alive_plane": Entry("Chance of being active, by habit", distributions.p_alive_plane, _fills_plane),
+    "p_alive_plane": Entry("P(alive), by habit", distributions.p_alive_plane, _fills_plane),
     "purchases_plane": Entry("Expected purchases, by habit", distributions.purchases_plane, _fills_plane),
     "training": Entry("Training curve", over_time.training, _has_curve),
 }
@@ -82,11 +89,19 @@ class Figures(Mapping[str, Chart]):
             raise NoSuchFigure(f"This model and log have no figure {name!r}. Choose from {', '.join(self)}.")
         if name not in self._drawn:
             with house_style():
-                chart = Chart((WIDTH, 3.3))
-                chart.suptitle(CATALOGUE[name].title, x=0.01, y=0.985, ha="left", size=11.5, weight="bold")
-                CATALOGUE[name].draw(chart, self.context)
-            self._drawn[name] = chart
+                self._draw(name)
         return self._drawn[name]
+
+    def data_uris(self) -> dict[str, str]:
+        """Every figure, for the page."""
+        with house_style():
+            return {name: (self._drawn.get(name) or self._draw(name)).data_uri() for name in self}
+
+    def _draw(self, name: str) -> Chart:
+        chart = Chart((WIDTH, 3.3))
+        chart.suptitle(CATALOGUE[name].title, x=0.01, y=0.985, ha="left", size=11.5, weight="bold")
+        CATALOGUE[name].draw(chart, self.context)
+        return self._drawn.setdefault(name, chart)
 
     def __contains__(self, name: object) -> bool:
         return name in self._names

@@ -5,11 +5,25 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from wtyd.data.calendar import Calendar
-from wtyd.durations import YEAR
-from wtyd.predict.timeline import alive_over_time
-from wtyd.report.chart import BLUE, GREY, INK, ORANGE, PALE, WIDTH, count_axis, drawable, legend, panel, time_axis
+from wtyd.predict.timeline import LENGTHS, alive_over_time
+from wtyd.report.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    WIDTH,
+    count_axis,
+    drawable,
+    fixed_ticks,
+    legend,
+    panel,
+    time_axis,
+)
 from wtyd.report.context import Context
 
 
@@ -45,14 +59,54 @@ def tracking_by_period(chart: Figure, context: Context) -> None:
     legend(axes)
 
 
+def cohorts(chart: Figure, context: Context) -> None:
+    fit, calendar = context.tracking.fit, context.calendar
+    axes = panel(chart, "", "Repeat purchases a customer")
+    for (label, actual, fitted), color in zip(fit.by_cohort(), (INK, BLUE, ORANGE, GREEN, PALE), strict=False):
+        begun = np.append(actual[1:] + fitted[1:] > 0, True)
+        dates = calendar.dates(fit.times[begun])
+        axes.plot(dates, actual[begun], color=color, lw=1.5, label=label)
+        axes.plot(dates, fitted[begun], color=color, lw=1.2, ls="--")
+    _finish(axes, calendar, fit.times)
+    legend(axes, handlelength=0.8, columnspacing=0.8, handletextpad=0.4, fontsize=9)
+
+
 def forecast(chart: Figure, context: Context) -> None:
     (by, table), calendar = context.forecast, context.calendar
     axes, times = panel(chart, "", f"Purchases a {by}"), np.append(calendar.cutoff, table["end"])
-    pace = table["purchases"] / table["days"] * (YEAR / 12 if by == "month" else YEAR)
+    pace = table["purchases"] / table["days"] * LENGTHS[by]
     dates = calendar.dates(times)
     axes.bar(dates[:-1], pace, np.diff(dates), align="edge", color=BLUE, edgecolor="white", lw=min(1, 20 / len(pace)))
     time_axis(axes, calendar, times[0], times[-1])
     count_axis(axes.yaxis)
+
+
+def business(chart: Figure, context: Context) -> None:
+    _past_and_future(chart, context, "Purchases", "total_purchases")
+
+
+def new_customers(chart: Figure, context: Context) -> None:
+    _past_and_future(chart, context, "First purchases", "new_customers")
+
+
+def _past_and_future(chart: Figure, context: Context, label: str, column: str) -> None:
+    outlook, calendar, by = context.business, context.calendar, context.forecast[0]
+    axes, periods = panel(chart, "", f"{label} a {by}"), outlook.periods
+    past, future = outlook.past_edges, np.append(calendar.cutoff, periods["end"])
+
+    def steps(edges: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
+        return calendar.dates(edges.repeat(2)[1:-1]), (np.asarray(counts) / np.diff(edges) * LENGTHS[by]).repeat(2)
+
+    axes.plot(*steps(past, outlook.past[column]), color=INK, lw=1.3, label="Actual")
+    axes.plot(*steps(future, periods[column]), color=BLUE, label="Forecast")
+    (dates, low), (_, high) = (steps(future, periods[f"{column}_{side}"]) for side in ("low", "high"))
+    axes.fill_between(dates, low, high, color=PALE, alpha=0.4, lw=0, label="Interval")
+    if column == "total_purchases":
+        axes.plot(*steps(future, periods["purchases"]), color=ORANGE, lw=1.3, label="Known only")
+    time_axis(axes, calendar, past[0], future[-1])
+    count_axis(axes.yaxis)
+    axes.set_ylim(bottom=0)
+    legend(axes)
 
 
 def timelines(chart: Figure, context: Context) -> None:
@@ -60,19 +114,21 @@ def timelines(chart: Figure, context: Context) -> None:
     height = 0.75 + 0.85 * len(examples)
     chart.set_size_inches(WIDTH, height)
     margins = {"left": 0.145, "right": 0.945, "bottom": 0.45 / height, "top": 1 - 0.6 / height, "hspace": 0.65}
-    rows = chart.subplots(len(examples), squeeze=False, sharex=True, gridspec_kw=margins)[:, 0]
-    for axes, (kind, row) in zip(rows, examples.items(), strict=True):
-        customer = sample[np.arange(len(sample)) == row]
-        path = alive_over_time(context.fitted, customer, context.base.options.variational, points=60)
+    rows = chart.subplots(len(examples), squeeze=False, gridspec_kw=margins)[:, 0]
+    customers = [sample[np.arange(len(sample)) == row] for row in examples.values()]
+    paths = alive_over_time(context.fitted, customers, context.base.options.variational, points=60)
+    start = min(customer.times[0] for customer in customers)
+    for axes, (kind, row), customer, path in zip(rows, examples.items(), customers, paths, strict=True):
         axes.plot(path["date"].to_numpy(), path["p_alive"].to_numpy(), color=BLUE, lw=1.4)
         axes.plot(calendar.dates(customer.times), np.zeros(len(customer.times)), "|", color=INK, clip_on=False)
         name = drawable(str(context.scores["customer_id"][row]))
         axes.set_title(f"{kind}: customer {name}", loc="left", size=9.5, pad=4)
-        axes.set_yticks([0, 1], ["0", "100%"])
+        fixed_ticks(axes.yaxis, [0, 1], ["0", "100%"])
         axes.set_ylim(0, 1.05)
         _shade_holdout(axes, calendar)
-    start = sample.first_time[list(examples.values())].min()
-    time_axis(rows[-1], calendar, start - max((calendar.end - start) / 50, 1e-3), calendar.end)
+        time_axis(axes, calendar, start - max((calendar.end - start) / 50, 1e-3), calendar.end)
+        if axes is not rows[-1]:
+            axes.xaxis.set_major_formatter(NullFormatter())
 
 
 def training(chart: Figure, context: Context) -> None:

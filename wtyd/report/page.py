@@ -30,6 +30,7 @@ def _render(figures: Figures) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # which would cost more than it saves in one rendering
     )
     context = figures.context
     summary, scores = context.summary, context.scores
@@ -46,6 +47,8 @@ def _render(figures: Figures) -> str:
         summary,
         headlines=headlines(summary),
         figures=figures,
+        pictures=figures.data_uris(),
+        business=context.business if "business" in figures else None,
         check=summary["holdout"] or summary["backtest"],
         sampled=len(scores) if len(scores) < summary["customers"] else None,
         period=period,

@@ -1,64 +1,57 @@
-"""The base's purchases over time, expected and actual. A sample gives the shapes, and the summary the totals."""
+"""Repeat purchases over time, actual beside fitted and forecast: of the whole base, and of its cohorts."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy.interpolate import PchipInterpolator
 
 from wtyd.data.calendar import Calendar
+from wtyd.data.customers import Customers
 from wtyd.data.sampling import thin
-from wtyd.durations import YEAR
 from wtyd.evaluation.assessment import Assessment
-from wtyd.predict.newcomers import score_newcomers
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
-from wtyd.predict.timeline import period_ends
+from wtyd.predict.newcomers import cohort_purchases
+from wtyd.predict.timeline import period_starts
+from wtyd.report.outlook import Pace
 
-FOLLOWED = (30, 800)  # the fewest and the most customers whose forecasts are laid out over time
-FOLLOWED_PURCHASES = 20_000  # between those, the time goes with the purchases that have to be simulated
 MOST_PERIODS = 110
+MOST_COHORTS = 5
 
 
 @dataclass(frozen=True)
-class Pace:
-    """The shares of a forecast's purchases, and of its revenue, that have come by each of `days` after the cutoff."""
+class Fit:
+    """The repeat purchases that the model expects of a sample by `times`, from the dates of first purchases alone."""
 
-    days: np.ndarray
-    shares: dict[str, np.ndarray]
+    sample: Customers
+    times: np.ndarray
+    cohort: np.ndarray  # [n] each customer's, as the time at which it starts
+    expected: np.ndarray  # [cohorts, times]
 
     @classmethod
-    def of(cls, assessment: Assessment, horizon: float) -> "Pace":
-        followed = np.clip(FOLLOWED_PURCHASES / (1 + assessment.scores["rate"].mean() * horizon), *FOLLOWED)
-        # Customers are chosen in proportion to their forecasts, so that a few heavy buyers cannot be missed.
-        size = assessment.scores["expected_purchases"].to_numpy()
-        size = size + 0.1 * size.mean() + 1e-300
-        chance = np.minimum(1, followed * size / size.sum()) if len(size) > followed else np.ones(len(size))
-        chosen = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0) > 0
-        weights = {"purchases": 1 / chance[chosen]}
-        if "expected_spend" in assessment.scores:
-            weights["revenue"] = weights["purchases"] * assessment.scores["expected_spend"].to_numpy()[chosen]
+    def of(cls, base: Assessment, times: np.ndarray) -> "Fit":
+        fitted, sample, first = base.fitted, base.sample, base.sample.first_time
+        for by in ("month", "quarter", "year"):
+            starts, place = np.unique(period_starts(sample.calendar, first, by), return_inverse=True)
+            if len(starts) <= 2 * MOST_COHORTS:
+                break
+        joined = math.ceil(len(starts) / MOST_COHORTS)
+        starts, place = starts[::joined], place // joined
+        # Those of one cohort who came in one period are followed together.
+        keys, group, sizes = np.unique(
+            place * (len(times) + 1) + np.searchsorted(times, first), return_inverse=True, return_counts=True
+        )
+        covariates = thin(sample, 64).histories(fitted.coding).covariates
+        each = cohort_purchases(fitted.network, covariates, np.bincount(group, first) / sizes, times)
+        belongs = keys // (len(times) + 1) == np.arange(len(starts))[:, None]
+        return cls(sample, times, starts[place], (belongs * sizes) @ each)
 
-        fitted, days = assessment.fitted, horizon * np.linspace(0, 1, 97) ** 1.5
-        options = replace(assessment.options, horizon=horizon, period_ends=tuple(days[1:]))
-        counts = score(fitted.network, assessment.sample[chosen].histories(fitted.coding), options)["by_period"]
-        running = {name: np.append(0, (weight @ counts.numpy() + 1e-300).cumsum()) for name, weight in weights.items()}
-        return cls(days, {name: values / values[-1] for name, values in running.items()})
-
-    def share(self, days: np.ndarray, of: str = "purchases") -> np.ndarray:
-        return np.interp(days, self.days, self.shares[of])
-
-
-def forecast_table(base: Assessment, pace: Pace) -> tuple[str, pd.DataFrame]:
-    """The period (month, or year for a long horizon) and a row for each: `end`, `days`, `purchases`, `revenue`."""
-    calendar, horizon, totals = base.sample.calendar, base.options.horizon, base.summary["forecast"]
-    if horizon > 3 * YEAR:
-        by, ends = "year", np.append(np.arange(YEAR, horizon - 1, YEAR), horizon)
-    else:
-        by, ends = "month", period_ends(calendar, horizon, "month")
-    table = {"end": calendar.cutoff + ends, "days": np.diff(ends, prepend=0)}
-    return by, pd.DataFrame(table | {of: totals[of] * np.diff(pace.share(ends, of), prepend=0) for of in pace.shares})
+    def by_cohort(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Each cohort's first month, and its actual and fitted running totals for each of its customers."""
+        sample = self.sample
+        for start, size, expected in zip(*np.unique(self.cohort, return_counts=True), self.expected, strict=True):
+            repeats = np.sort(sample.times[sample.is_repeat & (self.cohort == start)[sample.owner]])
+            label = sample.calendar.show(start)[:7]
+            yield label, np.searchsorted(repeats, self.times + 1e-9) / size, expected / size
 
 
 @dataclass(frozen=True)
@@ -71,12 +64,13 @@ class Tracking:
     actual: np.ndarray
     fitted: np.ndarray
     """Up to the cutoff, from the dates of first purchases alone."""
+    fit: Fit
     forecast: np.ndarray
     """From the cutoff on, starting at the actual total there."""
 
     @classmethod
-    def of(cls, assessment: Assessment, pace: Pace | None) -> "Tracking":
-        """`pace` is the holdout's, if there is one."""
+    def of(cls, base: Assessment, assessment: Assessment, pace: Pace | None) -> "Tracking":
+        """`assessment` is `base` or its backtest, and `pace` its holdout's, if it has one."""
         calendar, first = assessment.sample.calendar, assessment.sample.first_time.min()
         period = _period(calendar, calendar.end - first)
         before = calendar.cutoff - _marks(calendar.cutoff - first, period)[::-1]
@@ -87,7 +81,9 @@ class Tracking:
             holdout = assessment.summary["holdout"]
             actual[len(before) - 1] = actual[-1] - holdout["actual"]  # the cutoff may split a day
             forecast = holdout["predicted"] * pace.share(after)
-        return cls(calendar, period, times, actual, _fitted(assessment, before), actual[len(before) - 1] + forecast)
+        fit, known = Fit.of(base, times), (base.sample.first_time <= calendar.cutoff).sum()
+        fitted = fit.expected.sum(0)[: len(before)] * assessment.summary["customers"] / known
+        return cls(calendar, period, times, actual, fitted, fit, actual[len(before) - 1] + forecast)
 
 
 def _period(calendar: Calendar, span: float) -> float:
@@ -107,15 +103,3 @@ def _actual(assessment: Assessment, times: np.ndarray, period: float) -> np.ndar
         return np.append(0.0, daily.cumsum())[np.searchsorted(daily.index, times, side="right")]
     repeats = np.sort(sample.times[sample.is_repeat])
     return np.searchsorted(repeats, times + 1e-9, side="right") * (daily.sum() / max(len(repeats), 1))
-
-
-def _fitted(assessment: Assessment, times: np.ndarray) -> np.ndarray:
-    """What an average new customer is expected to buy by each age, added up over everyone's ages."""
-    fitted, sample = assessment.fitted, assessment.sample
-    ages = max(times[-1] - times[0], 1e-6) * np.linspace(0, 1, 9) ** 2
-    covariates = thin(sample, 64).histories(fitted.coding).covariates
-    # A forecast for each age: one customer's split into periods rests on few paths, and would show bumps.
-    forecasts = [score_newcomers(fitted.network, covariates, ForecastOptions(age)) for age in ages[1:]]
-    counts = [0, *(each["expected_purchases"].mean().item() for each in forecasts)]
-    by_age = PchipInterpolator(ages, np.round(counts, 12))  # a slope of 1e-300 would overflow it
-    return assessment.summary["customers"] * by_age((times[:, None] - sample.first_time).clip(min=0)).mean(1)

@@ -1,0 +1,91 @@
+"""The forecast laid out over time. A sample gives the shapes, and the summary the totals."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from wtyd.durations import YEAR
+from wtyd.evaluation.assessment import Assessment
+from wtyd.predict.acquisition import first_purchases, forecast_acquisitions
+from wtyd.predict.business import PeriodForecast, thinned_variance
+from wtyd.predict.cohorts import follow_cohorts
+from wtyd.predict.scoring import score
+from wtyd.predict.timeline import LENGTHS, period_ends
+from wtyd.predict.value import revenue_by_period
+
+FOLLOWED = (30, 800)  # the fewest and the most customers whose forecasts are laid out over time
+FOLLOWED_PURCHASES = 20_000  # between those, the time goes with the purchases that have to be simulated
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The shares of a forecast's purchases, and of its revenue, that have come by each of `days` after the cutoff."""
+
+    days: np.ndarray
+    shares: dict[str, np.ndarray]
+    variance: float  # of the total purchases
+
+    @classmethod
+    def of(cls, assessment: Assessment, horizon: float) -> "Pace":
+        followed = np.clip(FOLLOWED_PURCHASES / (1 + assessment.scores["rate"].mean() * horizon), *FOLLOWED)
+        # Customers are chosen in proportion to their forecasts, so that a few heavy buyers cannot be missed.
+        size = assessment.scores["expected_purchases"].to_numpy()
+        size = size + 0.1 * size.mean() + 1e-300
+        chance = np.minimum(1, followed * size / size.sum()) if len(size) > followed else np.ones(len(size))
+        chosen = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0) > 0
+
+        fitted, sample, days = assessment.fitted, assessment.sample[chosen], horizon * np.linspace(0, 1, 97) ** 1.5
+        options = replace(assessment.options, horizon=horizon, period_ends=tuple(days[1:]))
+        scores, weight = score(fitted.network, sample.histories(fitted.coding), options), 1 / chance[chosen]
+        counts = scores["by_period"].numpy()
+        parts = {"purchases": counts, "revenue": revenue_by_period(fitted, sample, counts, days[1:])}
+        running = {name: (weight @ each + 1e-300).cumsum() for name, each in parts.items() if each is not None}
+        variance = weight @ scores["variance"].numpy() * assessment.summary["customers"] / len(size)
+        return cls(days, {name: np.append(0, values / values[-1]) for name, values in running.items()}, variance)
+
+    def share(self, days: np.ndarray, of: str = "purchases") -> np.ndarray:
+        return np.interp(days, self.days, self.shares[of])
+
+
+def forecast_table(base: Assessment, pace: Pace) -> tuple[str, pd.DataFrame]:
+    """The period (month, or year for a long horizon) and a row for each: `end`, `days`, `purchases`, `revenue`."""
+    calendar, horizon, totals = base.sample.calendar, base.options.horizon, base.summary["forecast"]
+    if horizon > 3 * YEAR:
+        by, ends = "year", np.append(np.arange(YEAR, horizon - 1, YEAR), horizon)
+    else:
+        by, ends = "month", period_ends(calendar, horizon, "month")
+    table = {"end": calendar.cutoff + ends, "days": np.diff(ends, prepend=0)}
+    return by, pd.DataFrame(table | {of: totals[of] * np.diff(pace.share(ends, of), prepend=0) for of in pace.shares})
+
+
+@dataclass(frozen=True)
+class Business:
+    """The whole business: the columns of `forecast(new_customers=True)`, and what came before the cutoff."""
+
+    periods: pd.DataFrame
+    total: pd.Series
+    past_edges: np.ndarray
+    past: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, base: Assessment, pace: Pace, by: str, known: pd.DataFrame) -> "Business":
+        """`known` is the `forecast_table`."""
+        calendar, horizon = base.sample.calendar, base.options.horizon
+        sample, ends = base.sample.seen_from(replace(calendar, end=calendar.cutoff)), known["days"].cumsum().to_numpy()
+        arrivals = first_purchases(sample) * (base.summary["customers"] / len(sample))
+        acquisitions = forecast_acquisitions(arrivals, sample, horizon)
+        future = follow_cohorts(base.fitted, sample, acquisitions, ends, np.empty(0))
+        complete = PeriodForecast(base.fitted, calendar, base.options, ends).completed
+        variance = thinned_variance(known["purchases"].to_numpy(), np.array(pace.variance))
+        periods = complete(known.assign(variance=variance), future)
+        whole = replace(future, each={name: values.sum(1, keepdims=True) for name, values in future.each.items()})
+        total = complete(known.sum().to_frame().T.assign(variance=pace.variance), whole).iloc[0]
+
+        span = min(calendar.cutoff - sample.first_time.min() + 1, max(3 * YEAR, horizon))
+        count = max(int(span / LENGTHS[by]), 1)
+        edges = calendar.cutoff - np.round(min(LENGTHS[by], span) * np.arange(count, -1, -1))
+        new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in (arrivals, base.daily))
+        past = {"new_customers": new, "total_purchases": new + repeats}
+        return cls(periods, total, edges, past, acquisitions.warnings)
