@@ -215,8 +215,7 @@ def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator
             raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
     with open_log(fitted, logs, data, **_picked(arguments, "split", "as_of", "cutoff", "end")) as log:
         yield log
-        notes = [note for note in log.store.notes if note not in log.store.warnings]
-        print(*notes, f"As of {log.as_of}.", sep="\n", file=sys.stderr)
+        print(*log.notes, f"As of {log.as_of}.", sep="\n", file=sys.stderr)
 
 
 def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from wtyd.errors import WtydError
 from wtyd.predict import newcomers, uncertainty, value
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.plan import Plan
+from wtyd.predict.rfm import bg_bb_newcomers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +69,7 @@ class Model:
     @property
     def parameters(self) -> dict[str, float]:
         """The population parameters in days; with covariates, those of the average customer."""
-        return self._fitted.network.population.values()
+        return self._fitted.parameters
 
     @property
     def device(self) -> torch.device:
@@ -91,7 +92,8 @@ class Model:
 
     def parameter_intervals(self) -> pd.DataFrame:
         """Each parameter's 95% interval, and whether the data identify it."""
-        return pd.DataFrame.from_dict(uncertainty.parameter_intervals(self._fitted), orient="index")
+        intervals = self._fitted.record.get("intervals") or uncertainty.parameter_intervals(self._fitted)
+        return pd.DataFrame.from_dict(intervals, orient="index")
 
     def effects(self) -> pd.DataFrame:
         """The log-linear covariate effects, as factors and as sentences."""
@@ -154,6 +156,8 @@ class Model:
         coded = torch.from_numpy(fitted.coding.encode(table, len(frame)))
         warn(describe_unseen(fitted.coding.unseen(table)))
         options = forecast_options(fitted, horizon=horizon, discount=discount, margin=margin, unlimited=unlimited)
+        if fitted.config.get("bg_bb"):
+            return bg_bb_newcomers(fitted, frame.index, options)
         options = value.for_value(fitted, options)
         scores = newcomers.score_newcomers(fitted.network, coded, options)
         columns = {name: scores[name].numpy() for name in ("p_active", "expected_purchases", "rate", "regularity")}
@@ -181,7 +185,7 @@ class Model:
         """
         options = forecast_options(self._fitted, horizon=horizon, interval=interval)
         with open_log(on_device(self._fitted, device), orders, data, split, as_of=as_of) as log:
-            return log.dated(pd.concat(log.forecast(options, by, new_customers, split), ignore_index=True))
+            return log.dated(pd.concat(list(log.forecast(options, by, new_customers, split)), ignore_index=True))
 
     def alive_over_time(
         self, orders: Orders, customer_id: object, as_of: Date | None = None, *, device: Device = None, **data: Any

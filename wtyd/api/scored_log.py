@@ -1,5 +1,6 @@
 """A fitted model with a log open before it: the work behind both `Model`'s methods and the commands."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -7,12 +8,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from wtyd.api.scored_rfm import ScoredRfm
 from wtyd.data.calendar import Calendar, Date
 from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers, read_customers
@@ -56,6 +58,10 @@ def open_log(
     trained = fitted.config["data"] | {"covariates": columns + [split] * (split not in (None, *COHORTS, *CUSTOMER))}
     given = {key.removeprefix("data."): each for key, each in {**data.get("data", {}), **data}.items()}
     settings = LogSettings.from_config(trained, {key: each for key, each in given.items() if key != "data"})
+    if rfm := ScoredRfm.open(fitted, orders, settings, dates):  # a table of frequency and recency, or the BG/BB
+        warn(rfm.warnings)
+        yield cast(ScoredLog, rfm)
+        return
     with open_for_scoring(orders, settings, fitted.record, **dates) as (store, calendar):
         warn(store.warnings)
         yield ScoredLog(fitted, store, calendar)
@@ -74,6 +80,11 @@ class ScoredLog:
     @property
     def world(self) -> World:
         return World(device=str(self.fitted.network.device))
+
+    @property
+    def notes(self) -> list[str]:
+        """What the reader did, beyond what it warned of."""
+        return [note for note in self.store.notes if note not in self.store.warnings]
 
     def dated(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame.attrs["as_of"] = self.as_of
@@ -155,5 +166,9 @@ class ScoredLog:
 
 
 def warn(sentences: Iterable[str]) -> None:
+    """From the caller's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("wtyd", "contextlib"):
+        level, frame = level + 1, frame.f_back
     for sentence in sentences:
-        warnings.warn(sentence, WtydWarning, stacklevel=3)
+        warnings.warn(sentence, WtydWarning, stacklevel=level)

@@ -22,6 +22,7 @@ from wtyd.predict.rfm import bg_bb_holdout, rfm_forecast, rfm_tables
 class ScoredRfm:
     fitted: Fitted
     given: RfmInput
+    notes = ()
 
     @classmethod
     def open(
@@ -49,10 +50,10 @@ class ScoredRfm:
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         return rfm_tables(self.fitted, self.given.rfm, options)
 
-    def forecast(self, options: ForecastOptions, by: str, *more: Any, **named: Any) -> pd.DataFrame:
+    def forecast(self, options: ForecastOptions, by: str, *more: Any, **named: Any) -> Iterator[pd.DataFrame]:
         if any(each is not None and each is not False for each in (*more, *named.values())):
             self._refuse()
-        return self.dated(rfm_forecast(self.fitted, self.given.rfm, self.given.calendar, options, by))
+        yield rfm_forecast(self.fitted, self.given.rfm, self.given.calendar, options, by)
 
     def evaluate(self) -> dict[str, Any]:
         if not self.given.periods_held_out:

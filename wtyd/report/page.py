@@ -1,7 +1,10 @@
 """The report as one self-contained page. Its words and layout are in page.html."""
 
+import gc
 import math
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +20,22 @@ from wtyd.report.figures import CATALOGUE, Figures
 
 def write_report(evaluation: Evaluation, path: Path) -> dict[str, Figure]:
     """Returns the figures that show only aggregates over the base, and so may be shared."""
-    with atomic_path(path) as scratch:
+    with atomic_path(path) as scratch, _no_collection():
         figures = Figures(evaluation)
         scratch.write_text(_render(figures), encoding="utf-8")
     return {name: figure for name, figure in figures.items() if not CATALOGUE[name].personal}
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Drawing makes many objects and little garbage, and each full collection goes through all of torch's."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _render(figures: Figures) -> str:
