@@ -19,6 +19,7 @@ from wtyd.training.config import compose
 
 def revenue(spend: Spend, customers: Customers) -> tuple[np.ndarray, np.ndarray]:
     """Each customer's forecast for the purchases that they did make after the cutoff, and what those came to."""
+    assert customers.amounts is not None
     index = spend.prices.at(customers.times) if spend.prices else np.ones(len(customers.times))
     purchases = replace(customers, amounts=np.where(np.isnan(customers.amounts), np.nan, index)).spending(True)[1]
     return spend.posterior(customers, Coding())[0] * purchases, customers.spending(held_out=True)[1]
@@ -29,6 +30,8 @@ def compare(customers: Customers, settings: dict) -> dict:
     ours = learn_spend(customers, Coding(), settings)[0]
     seconds = time.process_time() - started
     plain = learn_spend(customers, Coding(), compose(["spend=gamma_gamma"])["spend"])[0]
+    assert ours is not None
+    assert plain is not None
     (forecast, actual), (before, _) = revenue(ours, customers), revenue(plain, customers)
     return {
         "rmse_ratio": np.linalg.norm(forecast - actual) / np.linalg.norm(before - actual),

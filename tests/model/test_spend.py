@@ -1,7 +1,16 @@
-import numpy as np
-import pytest
+import json
+from dataclasses import asdict
 
-from wtyd.model.spend import fit_spend
+import numpy as np
+import pyarrow as pa
+import pytest
+from scipy.optimize import approx_fprime, minimize
+
+from wtyd.data.calendar import Calendar
+from wtyd.data.covariates import Coding
+from wtyd.data.customers import Customers
+from wtyd.errors import WtydError
+from wtyd.model.spend import Spend, check_spend, fit_spend, learn_spend
 
 
 def spending(p, q, gamma, customers=4000, repeats=2.0):
@@ -46,3 +55,131 @@ def test_too_few_repeat_buyers_give_no_model_and_say_so():
     spend, warnings = fit_spend(np.array([0, 0, 1]), np.array([0.0, 0.0, 5.0]))
     assert spend is None
     assert "value is left out" in warnings[0]
+
+
+AUTO = {"first_order": True, "covariates": True, "drift": "auto", "season": "auto"}
+SEASON = 0.15 * np.cos(2 * np.pi * (np.arange(12) - 10) / 12)
+OPENING = 18262  # 2020-01-01
+
+
+def shop(days=1096, cutoff=None, drift=0.0, season=0.0, first=1.0, vip=1.0, customers=4000, seed=0):
+    """Gamma-Gamma amounts times these factors. Returns the customers, and each one's mean repeat amount."""
+    rng = np.random.default_rng(seed)
+    counts, born, is_vip = (
+        rng.geometric(0.3, customers),
+        rng.uniform(0, cutoff or days, customers),
+        rng.random(customers) < 0.3,
+    )
+    owner, start = np.repeat(np.arange(customers), counts), counts.cumsum() - counts
+    age = rng.random(len(owner)) * ~np.isin(np.arange(len(owner)), start)
+    times = OPENING + born[owner] + age[np.lexsort((age, owner))] * (days - born[owner])
+    own = 90 / rng.standard_gamma(4, customers) * np.where(is_vip, vip, 1)
+    month = times.astype(int).astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
+    amounts = rng.gamma(6, own[owner] / 6) * np.exp(drift * (times - OPENING) / 365.25 + season * SEASON[month])
+    amounts[start] *= first
+    calendar, tier = (
+        Calendar(OPENING + (cutoff or days), OPENING + days),
+        pa.table({"tier": np.where(is_vip, "vip", "plain")}),
+    )
+    return Customers(calendar, None, counts, times, amounts, tier), own
+
+
+def learn(customers, coding=Coding(), **settings):  # noqa: B008
+    return learn_spend(customers, coding, AUTO | settings)[0]
+
+
+def test_the_first_order_values_one_time_buyers_at_a_level_of_its_own():
+    customers, own = shop(first=0.5)
+    spend, once = learn(customers), customers.counts == 1
+    expected, first = spend.posterior(customers, Coding())[0], customers.amounts[customers.start]
+    best = 6 * (15 + first / 0.5) / (6 + 4 - 1)  # the posterior mean under the truth
+    assert np.abs(expected / best - 1)[once].mean() < 0.04
+    assert np.abs(expected - own)[once].mean() < 0.65 * np.abs(30 - own)[once].mean()
+    assert (spend.p, spend.q, spend.mean, spend.observed["first"]) == pytest.approx((6, 10, 30, 15), rel=0.1)
+
+
+@pytest.mark.parametrize("first", ["unrelated", 1.0, 0.0, np.nan])
+def test_a_first_order_that_says_nothing_is_not_heeded(first):
+    customers, _ = shop()
+    amounts = customers.amounts
+    amounts[customers.start] = np.random.default_rng(1).gamma(2, 9, len(customers)) if first == "unrelated" else first
+    plain = fit_spend(*customers.spending())[0].expected(*customers.spending())
+    assert learn(customers).posterior(customers, Coding())[0] == pytest.approx(plain, rel=0.06)
+
+
+@pytest.mark.parametrize("tiers", [[9.99], [5.0, 20.0, 99.0]])
+def test_subscribers_are_forecast_at_their_own_price(tiers):
+    customers, _ = shop(customers=600)
+    price = np.resize(tiers, len(customers))
+    customers.amounts[:] = price[customers.owner]
+    assert learn(customers).posterior(customers, Coding())[0] == pytest.approx(price, rel=0.01)
+
+
+def test_free_and_unknown_amounts_leave_the_mean_right():
+    customers, _ = shop()
+    customers.amounts[::10], customers.amounts[1::10] = 0, np.nan
+    purchases, total = customers.spending()
+    assert learn(customers).posterior(customers, Coding())[0] @ purchases == pytest.approx(total.sum(), rel=0.03)
+
+
+def test_covariates_move_spend_before_the_first_order_and_after_it():
+    customers, own = shop(vip=2.0)
+    coding = Coding.learn(customers.attributes, ["tier"])
+    spend, coded = learn(customers, coding), coding.encode(pa.table({"tier": ["plain", "vip"]}), 2)
+    assert spend.newcomer(coded) == pytest.approx([30, 60], rel=0.06)
+    assert "tier vip rather than plain" in spend.sentences[-1]
+    errors = [np.abs(learn(customers, each).posterior(customers, each)[0] - own).mean() for each in (coding, Coding())]
+    assert errors[0] < errors[1]
+
+
+@pytest.mark.parametrize(("drift", "season"), [(0.1, 0), (0, 1), (-0.08, 1)])
+def test_a_drift_and_a_season_are_found_and_forecast(drift, season):
+    customers, _ = shop(days=1461, cutoff=1096, drift=drift, season=season)
+    spend = learn(customers)
+    assert spend.prices.drift == pytest.approx(drift, abs=0.035 * bool(drift))  # its standard error is 0.015
+    assert spend.prices.season == (pytest.approx(SEASON, abs=0.05) if season else [])
+    later = customers.times > customers.calendar.cutoff
+    forecast = spend.posterior(customers, Coding())[0][customers.owner] * spend.prices.at(customers.times)
+    assert forecast[later].sum() == pytest.approx(customers.amounts[later].sum(), rel=0.03)
+
+
+def test_prices_are_left_alone_where_backtests_give_no_support():
+    assert not any(learn(shop(seed=seed, customers=1500)[0]).prices for seed in range(10))
+    assert not learn(shop(days=360, drift=0.3)[0]).prices  # within a year it may be a season
+    once, _ = shop()
+    once.amounts[(once.times > OPENING + 670) & (once.times < OPENING + 730)] *= 1.5
+    assert not (prices := learn(once).prices) or not prices.season
+
+
+def test_additions_can_be_forced_and_turned_off():
+    customers, _ = shop(drift=0.1, customers=500)
+    assert learn(customers, drift=False, season=True).prices.drift == 0
+    assert learn(customers, **dict.fromkeys(AUTO, False)) == fit_spend(*customers.spending())[0]
+    assert learn(shop(days=100, customers=500)[0], drift=True).prices.drift
+    with pytest.raises(WtydError, match="needs a year"):
+        learn(shop(days=100, customers=500)[0], season=True)
+    with pytest.raises(WtydError, match="true, false or auto"):
+        check_spend(AUTO | {"drift": "yes"})
+
+
+def test_nothing_after_the_cutoff_has_a_say():
+    customers, _ = shop(cutoff=900, drift=0.1, season=1, customers=1500)
+    spend = learn(customers)
+    expected = spend.posterior(customers, Coding())[0]
+    customers.amounts[customers.times > customers.calendar.cutoff] *= 50
+    assert learn(customers) == spend == Spend.from_plain(json.loads(json.dumps(asdict(spend))))
+    assert spend.prices
+    assert (spend.posterior(customers, Coding())[0] == expected).all()
+
+
+def test_the_regressions_gradient_is_that_of_its_loss(monkeypatch):
+    def checked(loss, start, **options):
+        point = start + np.random.default_rng(0).normal(0, 1, len(start))
+        assert loss(point)[1] == pytest.approx(approx_fprime(point, lambda at: loss(at)[0], 1e-6), abs=1e-3)
+        calls.append(len(start))
+        return minimize(loss, start, **options)
+
+    calls, (customers, _) = [], shop(customers=200, drift=0.2)
+    monkeypatch.setattr("scipy.optimize.minimize", checked)
+    learn(customers, Coding.learn(customers.attributes, ["tier"]))
+    assert max(calls) > 36

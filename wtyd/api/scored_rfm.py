@@ -31,7 +31,7 @@ class ScoredRfm:
         """None for an order log before a model in continuous time. A table's unit defaults to that of training."""
         discrete, trained = isinstance(fitted.network, BgBb), fitted.record.get("time_unit")
         given = open_rfm(source, settings, trained if discrete else settings.time_unit_days or trained, discrete, dates)
-        return given and cls(fitted, given)
+        return cls(fitted, given) if given else None
 
     @property
     def warnings(self) -> list[str]:

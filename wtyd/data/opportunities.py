@@ -94,8 +94,9 @@ def _from_log(store: Store, calendar: Calendar, period: float) -> tuple[Rfm, np.
     parts = [_block(customers, period) for customers in read_customers(store, replace(calendar, period=None))]
     ids, *arrays = zip(*parts, strict=True)
     frequency, recency, total_time, mean, held_out = map(np.concatenate, arrays)
-    mean = mean if store.has_amounts else None
-    return Rfm(period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean), held_out
+    return Rfm(
+        period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean if store.has_amounts else None
+    ), held_out
 
 
 def _block(customers: Customers, period: float) -> tuple[Any, ...]:

@@ -99,12 +99,12 @@ def _fit(given: RfmInput, config: Config, discrete: bool) -> Fitted:
     kept = shareable(config)
     if given.is_table:  # its unit says nothing about how to read a log later on
         kept["data"] |= {"time_unit": None, "period": "1d", "amount_column": None}
-    return replace(fitted, config=kept, spend=spend, record=record | {"warnings": record["warnings"] + doubts})
+    return replace(fitted, config=kept, spend=spend, record=record | {"warnings": fitted.record["warnings"] + doubts})
 
 
 def _fit_bg_bb(rfm: Rfm) -> Fitted:
-    model, (distinct, place) = BgBb(), patterns(rfm)
-    information, converged = model.fit(*distinct, np.bincount(place, rfm.counts))
+    model, ((x, t_x, n), place) = BgBb(), patterns(rfm)
+    information, converged = model.fit(x, t_x, n, np.bincount(place, rfm.counts))
     errors = np.sqrt(np.diag(uncertainty.covariance_from(information)))
     intervals = {
         name: {

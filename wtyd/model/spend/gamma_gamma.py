@@ -62,8 +62,10 @@ class Spend:
         return cls(**{**plain, **{name: kind(**plain[name]) for name, kind in parts.items() if plain.get(name)}})
 
     def summary(self) -> dict[str, Any]:
-        """Plain data, without the additions that the model lacks."""
-        return {name: value for name, value in asdict(self).items() if value and (self.observed or name != "scale")}
+        """Plain data, without the additions that the model lacks and the constants that only it reads."""
+        return {
+            name: value for name, value in asdict(self).items() if value and name not in ("scale", "newcomer_effects")
+        }
 
     def expected(self, purchases: np.ndarray, total: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
         """The expected amount of a future purchase, after repeat `purchases` that came to `total`."""
@@ -120,9 +122,9 @@ def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, l
 
     bounds = np.log([SHAPE_BOUNDS, SHAPE_BOUNDS, (1e-8, 1e8)])
     best = scipy.optimize.minimize(loss, np.log([3, 3, 1]), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-13)
-    p, q, gamma = np.exp(best.x) * [1, 1, unit]
+    p, q, gamma = (np.exp(best.x) * [1, 1, unit]).tolist()
     mean, warnings = usable_mean(p, q, gamma, count, average)
-    return Spend(*map(float, (p, q, gamma, mean))), warnings
+    return Spend(p, q, gamma, mean), warnings
 
 
 def usable_mean(p: float, q: float, gamma: float, count: np.ndarray, average: np.ndarray) -> tuple[float, list[str]]:

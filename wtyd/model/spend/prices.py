@@ -21,7 +21,7 @@ SEASON_TESTS, DRIFT_TESTS = 3, 6  # the fewest months to forecast; more for a dr
 def month_of(times: np.ndarray) -> np.ndarray:
     """Calendar months since January 1970, from days since then."""
     days = np.floor(times).astype(np.int64)
-    first = days.min(initial=0 if not days.size else days.flat[0])
+    first = days.min() if days.size else 0
     table = np.arange(first, days.max(initial=first) + 1).astype("datetime64[D]").astype("datetime64[M]")
     return table.astype(np.int64)[days - first]
 
@@ -36,7 +36,7 @@ class PriceIndex:
     season: Sequence[float] = ()  # log factors, from January
 
     def log_in(self, months: np.ndarray) -> np.ndarray:
-        trend = self.drift * (np.clip(months, *self.span) - self.now) / 12
+        trend = self.drift * (months.clip(self.span[0], self.span[1]) - self.now) / 12
         return trend + np.asarray(self.season)[months % 12] if self.season else trend
 
     def at(self, times: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ class MonthlyPrices:
             chances = self._regress(len(age), *choice)[2]
             if (np.array(optional) & (chances > SIGNIFICANCE)).any():
                 return np.inf
-            return sum(self._error(origin, *choice) for origin in origins) / CLEAR_GAIN ** sum(optional)
+            return sum(self._error(origin, *choice) for origin in origins.tolist()) / CLEAR_GAIN ** sum(optional)
 
         choices = [(bool(d), c, bool(s)) for d, c, s in product(drifts, (True, False), seasons) if d or c]
         best = min(choices, key=cost)
