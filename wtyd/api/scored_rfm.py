@@ -30,7 +30,8 @@ class ScoredRfm:
     ) -> "ScoredRfm | None":
         """None for an order log before a model in continuous time. A table's unit defaults to that of training."""
         discrete, trained = isinstance(fitted.network, BgBb), fitted.record.get("time_unit")
-        given = open_rfm(source, settings, trained if discrete else settings.time_unit_days or trained, discrete, dates)
+        unit = trained if discrete else settings.time_unit_days or trained
+        given = open_rfm(source, settings, unit, discrete, dates, fitted.record)
         return cls(fitted, given) if given else None
 
     @property
@@ -50,8 +51,8 @@ class ScoredRfm:
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         return rfm_tables(self.fitted, self.given.rfm, options)
 
-    def forecast(self, options: ForecastOptions, by: str, *more: Any, **named: Any) -> Iterator[pd.DataFrame]:
-        if any(each is not None and each is not False for each in (*more, *named.values())):
+    def forecast(self, options: ForecastOptions, by: str, new_customers: Any, split: Any) -> Iterator[pd.DataFrame]:
+        if split is not None or not (new_customers is None or new_customers is False):
             self._refuse()
         yield rfm_forecast(self.fitted, self.given.rfm, self.given.calendar, options, by)
 

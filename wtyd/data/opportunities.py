@@ -1,6 +1,7 @@
 """Frequency and recency from any source: a table of them, or for the BG/BB a log cut into equal chances to buy."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import pyarrow as pa
 from wtyd.data.calendar import Calendar, Date
 from wtyd.data.customers import Customers, read_customers
 from wtyd.data.prepare import open_store
+from wtyd.data.present import open_for_scoring
 from wtyd.data.reading import Reading
 from wtyd.data.rfm import Rfm, read_rfm
 from wtyd.data.settings import LogSettings
@@ -42,10 +44,13 @@ def open_rfm(
     unit: float | None,
     discrete: bool,
     dates: Mapping[str, Date | None],
-    prefix: str = "",
+    record: Mapping[str, Any] | None = None,
 ) -> RfmInput | None:
-    """A table in units of `unit` days, or if `discrete` a log in such periods. `dates`: as_of, or cutoff and end."""
-    reading = Reading()
+    """A table in units of `unit` days, or if `discrete` a log in such periods.
+
+    `dates` are as_of, or cutoff and end. `record` is that of the model that will score it; training has none.
+    """
+    reading, prefix = Reading(), "data." * (record is None)
     if (rfm := read_rfm(source, settings, unit, reading)) is not None:
         for name in (name for name, date in dates.items() if date is not None):
             raise WtydError(
@@ -60,13 +65,12 @@ def open_rfm(
         return RfmInput(rfm, Calendar(0.0, 0.0, None, unit), reading.summary(), notes, reading.warnings())
     if not discrete or not unit:
         return None
-    with open_store(source, settings) as store:
-        if "as_of" in dates:
-            calendar = Calendar.as_of(store, settings, dates["as_of"])
+    with ExitStack() as stack:
+        if record is None:
+            store = stack.enter_context(open_store(source, settings))
+            calendar = Calendar.of(store, settings, dates["cutoff"], dates["end"])
         else:
-            calendar = Calendar.of(
-                store, settings, dates["cutoff"], dates["end"], names=(f"{prefix}cutoff", f"{prefix}end")
-            )
+            store, calendar = stack.enter_context(open_for_scoring(source, settings, record, **dates))
         rfm, held_out = _from_log(store, calendar, unit)
     late = store.customers - len(rfm)
     left_out = f"{late:,} customers first bought after {calendar.show(calendar.cutoff)}, and are left out."

@@ -100,7 +100,8 @@ def _find(names: Sequence[str]) -> dict[str, int]:
 
 
 def is_rfm_header(names: Sequence[str]) -> bool:
-    return set(_NEEDED) <= _find(names).keys()
+    """A log may carry such columns too, but it has a date."""
+    return set(_NEEDED) <= _find(names).keys() and all(names[i].lower() == "t" for i in columns.usual(names, "date"))
 
 
 def refuse_rfm(names: Sequence[str], source: str) -> None:

@@ -74,7 +74,7 @@ def rfm_tables(fitted: Fitted, rfm: Rfm, options: ForecastOptions) -> Iterator[p
 
 
 def rfm_forecast(fitted: Fitted, rfm: Rfm, calendar: Calendar, options: ForecastOptions, by: str) -> pd.DataFrame:
-    """As `forecast_by_period`. The BG/BB keeps to its own periods."""
+    """Everyone's purchases and revenue, a row a period. The BG/BB keeps to its own periods."""
     if isinstance(fitted.network, BgBb):
         steps = np.arange(1, periods_in(options.horizon, rfm.unit) + 1)
         ends = period_edges(calendar, rfm.unit, steps) - calendar.cutoff
@@ -86,6 +86,8 @@ def rfm_forecast(fitted: Fitted, rfm: Rfm, calendar: Calendar, options: Forecast
         if "expected_spend" in table.column_names:
             weights["revenue"] = block.counts * table["expected_spend"].to_numpy()
         totals = {name: totals.get(name, 0) + weight @ counts for name, weight in weights.items()}
+    if by == "total":
+        ends, totals = ends[-1:], {name: values.sum(keepdims=True) for name, values in totals.items()}
     return pd.DataFrame({"end": calendar.dates(calendar.cutoff + ends), "days": np.diff(ends, prepend=0)} | totals)
 
 

@@ -43,7 +43,7 @@ def run_rfm(source: Any, config: Config, out: str | None = None) -> tuple[Fitted
     if discrete and not unit:
         raise WtydError("BG/BB needs the length of a period. Set data.period=1y, or for a table data.time_unit=year.")
     dates = {name: config["data"][name] for name in ("cutoff", "end")}
-    if (given := open_rfm(source, settings, unit, discrete, dates, "data.")) is None:
+    if (given := open_rfm(source, settings, unit, discrete, dates)) is None:
         return None
     _check(config, given.rfm, discrete)
     with contained(), one_thread():
@@ -99,6 +99,8 @@ def _fit(given: RfmInput, config: Config, discrete: bool) -> Fitted:
     kept = shareable(config)
     if given.is_table:  # its unit says nothing about how to read a log later on
         kept["data"] |= {"time_unit": None, "period": "1d", "amount_column": None}
+    else:
+        record["cutoff"] = given.calendar.cutoff
     return replace(fitted, config=kept, spend=spend, record=record | {"warnings": fitted.record["warnings"] + doubts})
 
 
