@@ -28,7 +28,8 @@ def peer(fitter, names, parameters):
 @pytest.mark.parametrize("preset", PUBLISHED)
 def test_presets_reach_the_published_fit_and_forecast_as_lifetimes_does(preset):
     (fitter, published), orders = PUBLISHED[preset], cdnow()
-    model = wtyd.fit(orders, experiment=preset, cutoff=CUTOFF)
+    model = wtyd.fit(orders, *QUICK, experiment=preset, cutoff=CUTOFF)
+    assert model.spend == pytest.approx({"p": 6.25, "q": 3.74, "gamma": 15.44, "mean": 35.17}, abs=0.006)
     for name, value in published.items():
         assert model.parameters[OURS[name]] / (7 if name in ("alpha", "beta") else 1) == pytest.approx(value, rel=0.01)
 

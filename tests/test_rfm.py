@@ -14,6 +14,7 @@ from scipy.special import betaln, hyp2f1
 import wtyd
 from wtyd.cli import main
 
+pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 CUTOFF = "1997-09-30"
 SMALL = pd.DataFrame({"id": ["a", "b", "c"], "frequency": [0, 2, 1], "recency": [0, 5, 3], "T": [9, 8, 4]})
 
@@ -37,13 +38,12 @@ def from_table(table):
 @pytest.fixture(scope="module")
 def donors():
     return wtyd.fit(
-        load_donations().assign(monetary_value=lambda t: t.frequency * (9 + t.index % 3)),
+        load_donations().assign(monetary_value=lambda t: (t.frequency > 0) * (9 + t.index % 3)),
         experiment="bg_bb",
         time_unit="year",
     )
 
 
-@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 def test_a_table_gives_the_answers_of_its_log(table, from_table):
     from_log = wtyd.fit(cdnow(), *QUICK, experiment="bg_nbd", cutoff=CUTOFF)
     assert from_table.parameters == pytest.approx(from_log.parameters, rel=3e-3)
@@ -80,6 +80,8 @@ def test_weights_count_as_customers_under_btyds_names(table, from_table, tmp_pat
     assert summary["forecast"]["purchases"] == pytest.approx(scores.weight @ scores.expected_purchases)
     assert summary["forecast"]["purchases"] == pytest.approx(from_table.forecast(table).purchases.sum(), rel=3e-3)
     assert "no report" in capsys.readouterr().out
+    main(["predict", str(tmp_path), str(tmp_path / "cbs.csv"), "-o", str(tmp_path / "again.parquet")])
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "again.parquet"), scores)
 
 
 @pytest.mark.parametrize(
@@ -190,6 +192,8 @@ def test_bg_bb_on_a_dated_log_forecasts_what_follows():
 
     checked, by_month = model.evaluate(log, "2021-06-30", "2022-06-30"), model.forecast(log, "1y", "2021-06-30")
     assert (checked["actual"], checked["predicted"]) == (actual.sum(), pytest.approx(actual.sum(), rel=0.04))
+    at_end = model.predict(log, as_of="2022-06-30").log_likelihood
+    assert checked["log_predictive"] == pytest.approx((at_end - rows.log_likelihood).mean())
     assert by_month.end.tolist() == pd.date_range("2021-07-31", periods=12, freq="ME").tolist()
     assert by_month.purchases.sum() == pytest.approx(checked["predicted"])
     assert model.predict_new(horizon="1y").expected_purchases[0] == pytest.approx(

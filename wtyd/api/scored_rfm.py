@@ -22,7 +22,6 @@ from wtyd.predict.rfm import bg_bb_holdout, rfm_forecast, rfm_tables
 class ScoredRfm:
     fitted: Fitted
     given: RfmInput
-    notes = ()
 
     @classmethod
     def open(
@@ -33,6 +32,10 @@ class ScoredRfm:
         unit = trained if discrete else settings.time_unit_days or trained
         given = open_rfm(source, settings, unit, discrete, dates, fitted.record)
         return cls(fitted, given) if given else None
+
+    @property
+    def notes(self) -> list[str]:
+        return self.given.notes
 
     @property
     def warnings(self) -> list[str]:

@@ -27,7 +27,7 @@ class RfmInput:
     reading: dict[str, Any]
     notes: list[str]
     warnings: list[str]
-    held_out: np.ndarray | None = None  # [n] from a log: the holdout's periods that have a purchase
+    held_out: np.ndarray | None = None  # [2, n] from a log: the holdout's purchases, and recency at its end
 
     @property
     def is_table(self) -> bool:
@@ -94,13 +94,12 @@ def period_edges(calendar: Calendar, period: float, steps: np.ndarray) -> np.nda
 
 
 def _from_log(store: Store, calendar: Calendar, period: float) -> tuple[Rfm, np.ndarray]:
-    """In whole periods counted back from the cutoff; and [n] the holdout's whole periods that have a purchase."""
+    """In whole periods counted back from the cutoff; and `RfmInput.held_out`."""
     parts = [_block(customers, period) for customers in read_customers(store, replace(calendar, period=None))]
     ids, *arrays = zip(*parts, strict=True)
-    frequency, recency, total_time, mean, held_out = map(np.concatenate, arrays)
-    return Rfm(
-        period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean if store.has_amounts else None
-    ), held_out
+    frequency, recency, total_time, mean, *held_out = map(np.concatenate, arrays)
+    rfm = Rfm(period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean if store.has_amounts else None)
+    return rfm, np.stack(held_out)
 
 
 def _block(customers: Customers, period: float) -> tuple[Any, ...]:
@@ -111,7 +110,9 @@ def _block(customers: Customers, period: float) -> tuple[Any, ...]:
     repeat = customers.is_repeat & (np.diff(slot, prepend=0) > 0)
     known, later = slot <= 0, (slot > 0) & (slot <= _periods_held_out(calendar, period))
     frequency, held_out = (np.bincount(customers.owner[repeat & part], minlength=len(first)) for part in (known, later))
-    recency = np.maximum.reduceat(np.where(known, slot, steps[0]), customers.start) - first
+    recency, last = (
+        np.maximum.reduceat(np.where(by, slot, steps[0]), customers.start) for by in (known, known | later)
+    )
     mean = np.zeros(len(first))
     if customers.amounts is not None:
         priced = np.flatnonzero(known & (slot > first[customers.owner]) & ~np.isnan(customers.amounts))
@@ -119,7 +120,7 @@ def _block(customers: Customers, period: float) -> tuple[Any, ...]:
         opens = np.diff(repeat.cumsum()[priced], prepend=-1) > 0
         total, count = (np.bincount(owner, each, len(first)) for each in (customers.amounts[priced], opens))
         mean = total / np.where(count > 0, count, np.nan)
-    return customers.ids, frequency, recency, -first, mean, held_out
+    return customers.ids, frequency, recency - first, -first, mean, held_out, last - first
 
 
 def _periods_held_out(calendar: Calendar, period: float) -> int:

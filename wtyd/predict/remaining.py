@@ -17,6 +17,7 @@ from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 
 RATES = 16  # equally likely slices of a customer's posterior rate
+LONGEST = 100 * YEAR  # where hardly anyone leaves, a median of eons would say no more
 STEP = 0.5  # of the grids of log time
 INFINITE = (
     "With discount=0 the value over an unlimited horizon is infinite, since a few customers stay so long. "
@@ -49,7 +50,7 @@ def median_lifetime(population: Population, histories: Histories, scores: Column
         before, after = curve.gather(0, right - 1)[0], curve.gather(0, right)[0]
         share = ((hazard.log() - before) / (after - before).clamp(min=1e-12)).clamp(max=1)
         days[rows] = (log_gaps[right[0] - 1, 0] + STEP * share).exp() / scores["rate_if_alive"][rows]
-    return days.numpy()
+    return days.clamp(max=LONGEST).numpy()
 
 
 @torch.no_grad()

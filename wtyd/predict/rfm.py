@@ -20,7 +20,7 @@ from wtyd.model.bg_bb import CELLS_AT_ONCE, BgBb
 from wtyd.predict import value
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
-from wtyd.predict.remaining import INFINITE
+from wtyd.predict.remaining import INFINITE, LONGEST
 from wtyd.predict.scoring import score
 from wtyd.predict.table import COLUMNS, customer_table
 from wtyd.predict.timeline import MOST_PERIODS, period_ends
@@ -92,16 +92,19 @@ def rfm_forecast(fitted: Fitted, rfm: Rfm, calendar: Calendar, options: Forecast
 
 
 def bg_bb_holdout(fitted: Fitted, given: RfmInput) -> dict[str, float]:
-    """How the forecast met the whole periods after the cutoff. `log_predictive` is left out: it would not compare."""
+    """How the forecast met the whole periods after the cutoff."""
     assert given.held_out is not None
     options = replace(ForecastOptions.of(fitted.config), horizon=given.periods_held_out * given.rfm.unit)
-    rows, actual = pa.concat_tables(rfm_tables(fitted, given.rfm, options)).to_pandas(), given.held_out
+    past, (actual, recency) = given.rfm, given.held_out
+    whole = Rfm(past.unit, past.ids, past.frequency + actual, recency, past.total_time + given.periods_held_out)
+    rows, later = (pa.concat_tables(rfm_tables(fitted, each, options)).to_pandas() for each in (past, whole))
     error = rows.expected_purchases - actual
     return {
         "mae": error.abs().mean(),
         "rmse": (error**2).mean() ** 0.5,
         "predicted": rows.expected_purchases.sum(),
         "actual": int(actual.sum()),
+        "log_predictive": (later.log_likelihood - rows.log_likelihood).mean(),
         "coverage": ((rows.purchases_low <= actual) & (actual <= rows.purchases_high)).mean(),
         "days": options.horizon,
     }
@@ -146,7 +149,7 @@ def _bg_bb_table(fitted: Fitted, model: BgBb, rfm: Rfm, options: ForecastOptions
         "recency": rfm.recency * rfm.unit,
         "total_time": rfm.total_time * rfm.unit,
         **{name: scores[name] for name in shown if name in scores},
-        "median_remaining_lifetime": scores["median_periods"] * rfm.unit,
+        "median_remaining_lifetime": (scores["median_periods"] * rfm.unit).clip(max=LONGEST),
     }
     if (spend := fitted.spend) and rfm.monetary_value is not None:
         purchases, total = rfm.spending()

@@ -138,6 +138,7 @@ def _score(fitted: Fitted, given: RfmInput, path: Any) -> dict[str, Any]:
             totals.update(summed.mul(rows.get("weight", 1), axis=0).sum().to_dict())
     customers, log_likelihood = int(rfm.counts.sum()), totals.pop("log_likelihood")
     digest = hashlib.sha256(np.stack([rfm.frequency, rfm.recency, rfm.total_time, rfm.counts]).tobytes())
+    digest.update(b"" if given.held_out is None else given.held_out.tobytes() + str(given.periods_held_out).encode())
     return {
         "model": {"name": "bg_bb"} if discrete else {part: fitted.config[part].get("name") for part in PARTS},
         "parameters": fitted.parameters,
@@ -170,4 +171,6 @@ def _headlines(summary: Config) -> list[str]:
             f"Over the {check['days']:.0f} days held out, the model forecast {check['predicted']:,.0f} periods with "
             f"a purchase and {check['actual']:,} came."
         )
+    if loose := [name for name, each in summary["parameter_intervals"].items() if not each["identified"]]:
+        lines.append(f"The data do not pin down {', '.join(loose)}: quite different values fit about as well.")
     return [*lines, "There is no report or backtest: those need an order log and a model in continuous time."]
