@@ -14,6 +14,7 @@ from examples import AWKWARD, CUTOFF, QUICK, cdnow, log_of, run
 from hydra import compose, initialize_config_dir
 
 import wtyd
+from wtyd.evaluation import assessment
 from wtyd.model.shop import RETAIL
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*first bought after:wtyd.WtydWarning")
@@ -27,14 +28,14 @@ def test_the_default_fit_converges_and_its_intervals_hold_the_truth(model):
     assert intervals.identified.all()
 
 
-def test_the_default_model_on_cdnow_matches_pareto_ggg_and_the_published_spend_fit():
+def test_the_papers_model_on_cdnow_matches_pareto_ggg_and_fits_as_well_as_pareto_nbd():
     orders = cdnow()
-    model = wtyd.fit(orders, cutoff="1997-09-30")
+    model = wtyd.fit(orders, "experiment=wtyd", cutoff="1997-09-30")
     checked = model.evaluate(orders, "1997-09-30", "1998-06-30")
-    assert checked["log_likelihood"] >= -6.101
     assert checked["actual"] == 1882
-    assert checked["rmse"] <= 1.605
-    assert checked["mae"] <= 0.756
+    assert checked["rmse"] == pytest.approx(1.607, rel=0.005)  # BTYDplus's MCMC, by benchmarks/pareto_ggg.R
+    # Fader and Hardie's -9595.0, from weeks to days for the 2,457 repeats. Pareto/NBD is the limit of equal k = 1.
+    assert checked["log_likelihood"] == pytest.approx((-9595.0 - 2457 * np.log(7)) / 2357, abs=0.003)
     assert not model.parameter_intervals().identified["s_k"]  # everyone's k is near one
     assert model.lifetime_purchases()["monte_carlo"] == np.inf
 
@@ -73,6 +74,28 @@ def test_evaluate_agrees_with_predict(model, orders):
     assert checked["customers"] + checked["customers_after_cutoff"] == 1500
     # As in training: purchases merged by day, averaged by customer.
     assert checked["actual_spend"] == pytest.approx(later.groupby("customer_id").amount.mean().mean())
+
+
+@pytest.mark.filterwarnings("ignore:The model was trained up to")
+def test_evaluate_scores_once_whatever_the_models_horizon(model, orders, monkeypatch):
+    monkeypatch.setitem(model._fitted.config, "horizon", "30d")
+    horizons, score = set(), assessment.score
+    monkeypatch.setattr(assessment, "score", lambda *a, **k: horizons.add(k["options"].horizon) or score(*a, **k))
+    assert model.evaluate(orders.head(2000), "2019-06-30", "2019-09-30")["days"] == 92
+    assert horizons == {92}
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "meta", "abacus"])
+def test_a_device_that_is_not_there_gets_one_line(model, orders, device):
+    with pytest.raises(wtyd.WtydError, match=f"^device={device} is not on this machine.* Use cpu"):
+        model.predict(orders, device=device)
+    assert model.device == torch.device("cpu")
+
+
+def test_a_table_says_its_date_and_a_warning_points_at_the_caller(model, orders):
+    with pytest.warns(wtyd.WtydWarning, match="first bought after") as caught:
+        assert model.predict(orders, as_of="2019-02-01").attrs["as_of"] == "2019-02-01"
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_value_is_spend_times_discounted_purchases(model, orders):

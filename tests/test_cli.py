@@ -5,6 +5,7 @@ import json
 import shutil
 import sys
 import zipfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -57,6 +58,26 @@ def test_reading_settings_follow_the_command(shop, tmp_path, capsys):
     assert pd.read_csv(io.StringIO(capsys.readouterr().out)).recency.tolist() == [2]
 
 
+def test_forecast_takes_several_logs_a_plan_and_a_split(shop, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    orders = pd.read_csv(shop[0])
+    orders[::2].to_csv("a.csv", index=False)
+    orders[1::2].to_csv("b.csv", index=False)
+    Path("plan.csv").write_text("year,new_customers\n2022,120\n")
+
+    def forecast(*words):
+        main(["forecast", str(shop[1]), "a.csv", "b.csv", "--as-of", "2021-12-31", "--by", "year", *words])
+        printed = capsys.readouterr()
+        assert printed.err.endswith("As of 2021-12-31.\n")
+        return pd.read_csv(io.StringIO(printed.out))
+
+    planned = forecast("--new-customers", "plan.csv")
+    assert (planned.end.tolist(), planned.new_customers.tolist()) == (["2022-12-31"], [120])
+    assert forecast("--new-customers", "data.date_column=date").new_customers[0] == pytest.approx(400 / 3, rel=0.2)
+    each = forecast("--split", "customer")
+    assert (len(each), each.revenue.sum()) == (400, pytest.approx(planned.revenue[0]))
+
+
 def test_a_horizon_other_than_the_holdouts_leaves_the_holdout_figures_alone(shop, tmp_path):
     summary = train(shop[0], tmp_path, f"data.cutoff={CUTOFF}", "horizon=30d", *QUICK)
     assert summary["holdout"] == pytest.approx(summary_of(shop[1])["holdout"])
@@ -68,9 +89,9 @@ def test_with_no_log_train_makes_a_shop_and_a_report(tmp_path, monkeypatch, caps
     main(["train", *QUICK])
     (out,) = (tmp_path / "runs").iterdir()
     printed = capsys.readouterr()
-    assert "still active" in printed.out
+    assert "should buy" in printed.out
     assert "Fitting: 100%" in printed.err
-    assert "still active" in (out / "report.html").read_text()
+    assert "The whole business" in (out / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -104,6 +125,12 @@ def test_with_no_log_train_makes_a_shop_and_a_report(tmp_path, monkeypatch, caps
         ("predict RUN log.csv --as-of 2001-01-01 -o p.csv", "before the log"),
         ("predict RUN log.csv --posterior variational -o p.csv", "objective=elbo"),
         ("predict RUN log.csv --bogus", "not understood"),
+        ("predict RUN log.csv --device cuda:99 -o p.csv", "not on this machine"),
+        ("predict RUN once.csv log.csv -o log.csv", "is an input"),
+        ("forecast RUN log.csv --new-customers empty.csv -o f.csv", "The plan has 0 rows"),
+        ("forecast RUN log.csv --new-customers once.csv -o once.csv", "is an input"),
+        ("forecast RUN log.csv --split region -o f.csv", "region"),
+        ("prepare once.csv log.csv empty.csv", "does not end with .parquet"),
         ("evaluate RUN log.csv", "--cutoff"),
         ("simulate --customers 0 -o s.csv", "customers"),
         ("simulate parameters.q=1 -o s.csv", "s_tau"),
