@@ -36,7 +36,8 @@ class PeriodForecast:
             for part, columns in self._scored(block):
                 sums.append(_summed(pd.DataFrame(np.hstack(list(columns.values())), split.labels(part))))
         known = _summed(pd.concat(sums))
-        futures, warnings = pd.Series(dtype=object), ()
+        futures = pd.Series(dtype=object)
+        warnings: tuple[str, ...] = ()
         if new:
             future, warnings = self._future(arrivals, new, split)
             labels, parts = zip(*split.newcomers(future, arrivals.sample), strict=True)
