@@ -27,8 +27,9 @@ report: true
 
 batch_size: 256 # over all devices
 workers: 0
-log_every: 50
+log_every: 20
 checkpoint_every: 100
+initialization: fixed # or moments
 
 optimizer:
   lr: 4e-3
@@ -50,9 +51,11 @@ early_stopping:
   enabled: true
   fraction: 0.2
   max_customers: 1000
-  patience: 4 # evaluations, one every log_every steps
-  min_steps: 300
-  min_delta: 0.0 # nats a customer that count as a gain
+  every: null # steps between evaluations; null is log_every
+  patience: 3 # evaluations without a gain
+  # Null is 0 and 0.02 where Newton steps finish the whole fit, and else 300 and 0.
+  min_steps: null
+  min_delta: null # nats a customer that count as a gain
 
 newton:
   enabled: true

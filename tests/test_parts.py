@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 
 PARTS = {
     "renewal": ["weibull", "exponential", "gamma", "lognormal"],
-    "lifetime": ["pareto", "exponential", "weibull", "neural", "bg", "mbg"],
+    "lifetime": ["pareto", "exponential", "weibull", "neural", "monotone", "bg", "mbg"],
     "encoder": ["mlp", "gru", "transformer"],
     "prior": ["auto", "global", "loglinear", "mlp"],
     "objective": ["collapsed", "elbo"],
@@ -32,7 +32,8 @@ ROWS = [f"{group}={name}" for group, names in PARTS.items() for name in names[1:
     "objective=elbo experiment=pareto_nbd",
     "objective=elbo renewal=gamma lifetime=neural encoder=gru prior=mlp",
     "trainer.precision=bf16-mixed encoder=transformer",
-    "experiment=paper",
+    "experiment=paper compilation.customers=300",
+    "experiment=raw_itts encoder=gru",
 ]
 
 

@@ -2,3 +2,4 @@ _target_: wtyd.inference.GruEncoder
 name: gru
 hidden: [64, 64]
 width: 16
+inputs: engineered # or paper, or raw

@@ -3,3 +3,8 @@
 defaults:
   - override /renewal: weibull
   - override /spend: gamma_gamma
+
+log_every: 50
+early_stopping:
+  min_steps: 300
+  min_delta: 0.0

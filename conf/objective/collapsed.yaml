@@ -4,3 +4,4 @@ objective:
   name: collapsed
   draws: 16
   trim: 0.0
+  guess: true

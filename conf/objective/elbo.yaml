@@ -7,6 +7,8 @@ objective:
   rao_blackwell: true
   stratified: true
   max_shape: 1000
+  guess: true
+  predictive_draws: 256
 
 # With no Newton steps to finish on, the gradient steps have further to go.
 posterior: variational
@@ -19,7 +21,7 @@ optimizer:
 compilation:
   steps: 200
 early_stopping:
-  patience: 4
+  patience: 2
   min_steps: 1200
 newton:
   enabled: false

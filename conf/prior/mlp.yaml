@@ -3,3 +3,4 @@ name: mlp
 blocks: [lifetime, rate, regularity]
 shapes: false
 hidden: 16
+penalty: 10.0 # the precision of a normal prior on the weights

@@ -41,5 +41,8 @@ def test_the_paper_preset_has_the_papers_settings():
     assert (config["trainer"]["max_steps"], config["batch_size"]) == (20_000, 200)
     assert (optimizer["lr"], optimizer["population_lr"], optimizer["weight_decay"]) == (3e-4, 3e-4, 1e-4)
     assert (optimizer["clip"], optimizer["schedule"]) == (10, "cosine")
-    assert config["compilation"] == {"enabled": True, "customers": 5000, "steps": 500}
+    whole_set = {"batch_size": None, "max_purchases": None}
+    assert config["compilation"] == {"enabled": True, "customers": 5000, "steps": 500, "lr": 3e-4} | whole_set
+    assert (config["encoder"]["inputs"], objective["guess"], objective["predictive_draws"]) == ("paper", False, 200)
+    assert stopping["every"] == 1
     assert (stopping["enabled"], stopping["fraction"], stopping["patience"]) == (True, 0.2, 100)

@@ -34,6 +34,9 @@ class Source:
     folds: Folds | None = None
     coding: Coding | None = None
 
+    def __len__(self) -> int:
+        return len(self.first) * self.count
+
     @property
     def count(self) -> int:
         return self.folds.count if self.folds else 1

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.objectives.collapsed import Collapsed
 from wtyd.inference.parallel import Columns, one_thread
 from wtyd.inference.posterior.adaptive import COARSE, FINE, GRIDS
 
 CUSTOMERS = 1000  # training customers who stand in when none are held out
-REPEATS = 8  # of the bound's noise, for a final figure whose error is a few thousandths of a nat
+REPEATS = 8  # of the bound's noise, for the final figure
 
 
 def diagnose(network: AmortizedModel, histories: Histories, *noises: Tensor) -> Columns:
@@ -24,17 +25,22 @@ def diagnose(network: AmortizedModel, histories: Histories, *noises: Tensor) -> 
     """
     objective, encoded = copy.copy(network.objective), network.encode(histories)
     objective.trim = 0.0  # an estimate from truncated noise is no bound
-    bound = torch.stack([objective.terms(encoded, noise).bound for noise in noises]).mean(0)
-    effective = torch.stack([objective.effective_share(encoded, noise) for noise in noises]).mean(0)
+    bounds = torch.stack([objective.terms(encoded, noise).bound for noise in noises])
+    effective = objective.effective_share(encoded, noises[0])
 
-    exact, finer = torch.empty_like(bound), torch.empty_like(bound)
+    exact, finer = torch.empty_like(bounds[0]), torch.empty_like(bounds[0])
     first = torch.where(histories.frequency == 0, GRIDS[FINE][1], GRIDS[COARSE][1])
     first = first * (1 if network.population.renewal.regularity.per_customer else 3)
     for rows, posterior in network.posteriors(histories, least=COARSE):
         exact[rows], finer[rows] = posterior.log_likelihood, (first[rows] < len(posterior.log_rate)).double()
+    gaps = exact - bounds
+    if isinstance(objective, Collapsed):
+        # Its exp(bound) is unbiased for the likelihood, so this control variate has mean zero. Under a good
+        # proposal it removes most of the noise, which would otherwise be larger than the gap.
+        gaps = gaps + torch.where(effective > 0.9, (-gaps).expm1(), 0)
     return {
         "log_likelihood": exact,
-        "inference_gap": exact - bound,
+        "inference_gap": gaps.mean(0),
         "effective_sample_size": effective,
         "finer_grid": finer,
     }

@@ -8,7 +8,7 @@ from wtyd.model.lifetime.laws import (
     ParetoLifetime,
     WeibullLifetime,
 )
-from wtyd.model.lifetime.neural import NeuralLifetime
+from wtyd.model.lifetime.neural import MonotoneLifetime, NeuralLifetime
 from wtyd.model.parameters import Parameter
 from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.laws import Exponential, Gamma, LogNormal, Weibull
@@ -23,6 +23,7 @@ __all__ = [
     "LogLinearPrior",
     "LogNormal",
     "MlpPrior",
+    "MonotoneLifetime",
     "NeuralLifetime",
     "Parameter",
     "ParetoLifetime",

@@ -1,5 +1,6 @@
-"""Hyper-networks: how a customer's covariates shift the population parameters."""
+"""Hyper-networks: how a customer's covariates shift the population parameters (Eq. 7)."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -68,7 +69,7 @@ class LogLinearPrior(Hypernetwork):
 
 
 class MlpPrior(Hypernetwork):
-    """A small network, for effects that bend or interact."""
+    """A small network, for effects that bend or interact. Its weights have a normal prior of precision `penalty`."""
 
     def __init__(
         self,
@@ -77,10 +78,14 @@ class MlpPrior(Hypernetwork):
         blocks: Sequence[str] = BLOCKS,
         shapes: bool = False,
         hidden: int = 16,
+        penalty: float = 10.0,
     ) -> None:
         super().__init__(covariates, declared, blocks, shapes)
         if not isinstance(hidden, int) or hidden < 1:
             raise WtydError(f"prior.hidden={hidden} must be a whole number of units, such as 16.")
+        if not isinstance(penalty, int | float) or not 0 <= penalty < math.inf:
+            raise WtydError(f"prior.penalty={penalty} must be a number of at least 0.")
+        self.penalty = penalty
         last = nn.Linear(hidden, len(declared), bias=False)
         nn.init.zeros_(last.weight)
         self.network = nn.Sequential(nn.Linear(covariates, hidden), nn.Tanh(), last).double()

@@ -1,5 +1,6 @@
 """Early stopping, the checkpoint and the progress bar."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ class BestWeights(EarlyStopping):
     def __init__(self, monitor: str, settings: Config) -> None:
         super().__init__(monitor, settings["min_delta"], settings["patience"], mode="max", check_finite=False)
         self.min_steps = settings["min_steps"]
-        self.best: dict[str, Any] = {"step": None, "weights": None}
+        self.best: dict[str, Any] = {"score": -math.inf, "step": None, "weights": None}
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """The stream of batches has no epochs."""
@@ -24,9 +25,9 @@ class BestWeights(EarlyStopping):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step >= self.min_steps and not trainer.sanity_checking:
             self._run_early_stopping_check(trainer)
-            if not self.wait_count:
+            if (score := trainer.callback_metrics[self.monitor].item()) > self.best["score"]:  # type: ignore[index]
                 weights = {name: values.clone() for name, values in pl_module.state_dict().items()}
-                self.best = {"step": trainer.global_step, "weights": weights}
+                self.best = {"score": score, "step": trainer.global_step, "weights": weights}
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"best": self.best}
@@ -42,9 +43,10 @@ class LatestCheckpoint(Callback):
     def __init__(self, path: Path, every: int) -> None:
         self.path, self.every = path, every
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if not (module.is_logging and trainer.enable_validation):
-            self.on_validation_end(trainer, module)
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        due = trainer.should_stop or not trainer.global_step % trainer.val_check_batch
+        if not (trainer.enable_validation and due):  # else after the validation
+            self.on_validation_end(trainer, pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step and (not trainer.global_step % self.every or trainer.should_stop):

@@ -47,7 +47,7 @@ def shareable(config: Mapping[str, Any]) -> dict[str, Any]:
     data = {**config["data"], "path": None, "customer_table": None}
     trainer = {key: value for key, value in config["trainer"].items() if key not in TRAINER_OBJECTS}
     kept = {key: value for key, value in config.items() if key not in ("out", "logger")}
-    return kept | {"data": data, "trainer": trainer}
+    return kept | {"data": data, "trainer": trainer, "calendar": None}
 
 
 def to_plain(config: DictConfig) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from wtyd.data.datamodule import Batch
+from wtyd.data.datamodule import Batch, Source
 from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import Config
@@ -38,7 +38,7 @@ class AmortizedInference(LightningModule):
             self._write(row)
         if self.config["compilation"]["enabled"] and not self.global_step:
             with self.trainer.profiler.profile("inference_compilation"):
-                self.compile_encoder(self.trainer.datamodule.source.first)  # type: ignore[attr-defined]
+                self.compile_encoder(self.source.first)
         self.customers, self.since = 0, time.perf_counter()
 
     def compile_encoder(self, like: Histories) -> None:
@@ -75,6 +75,8 @@ class AmortizedInference(LightningModule):
         self.recent.append({name: values.detach().sum() * share for name, values in parts.items()})
         self.customers += batch.size
         loss = terms.loss.sum() * share
+        if penalty := getattr(prior := network.population.prior, "penalty", 0):  # one prior for all the customers
+            loss = loss + penalty / 2 * sum(each.square().sum() for each in prior.parameters()) / len(self.source)
         if ranks > 1:  # DDP waits for every gradient, and a batch with no ITTs gives a GRU none
             loss = loss + 0 * sum(parameter.sum() for parameter in network.parameters())
         # A loss that is not finite must spoil the gradient, which is all that the other ranks see.
@@ -89,10 +91,10 @@ class AmortizedInference(LightningModule):
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
         self.network.population.clamp()
-        if self.global_step == self.trainer.max_steps:
+        if (step := self.global_step + 1) == self.trainer.max_steps:
             self.trainer.should_stop = True  # which makes Lightning validate and log a last time
-        if self.is_logging and not self.trainer.enable_validation:  # else one row holds both
-            self._log_progress({})
+        if self._is_logging(step) and not self.trainer.enable_validation:  # else one row holds both
+            self._log_progress(step, {})
 
     def on_validation_start(self) -> None:
         self.validated: list[dict[str, Tensor]] = []
@@ -102,20 +104,22 @@ class AmortizedInference(LightningModule):
         network, whole = self.network, batch.histories
         # Quadrature nodes are cached, and those made in inference mode could not be used in training.
         with torch.inference_mode(False), torch.no_grad(), network.full_precision():
-            past, figures = observed_part(whole), diagnose(network, whole, self._noise(batch, 0))
-            figures["log_predictive"] = figures["log_likelihood"] - network.log_likelihood(past)
-            if self.config["posterior"] == "variational":  # Eq. 40
+            past, figures, variational = observed_part(whole), {}, self.config["posterior"] == "variational"
+            if self._is_logging(self.global_step) or not variational:
+                figures = diagnose(network, whole, self._noise(batch, 0))
+                figures["log_predictive"] = figures["log_likelihood"] - network.log_likelihood(past)
+            if variational:
                 figures["variational_log_predictive"] = network.log_predictive(past, whole, variational=True)
         share = self.trainer.world_size / batch.size
         self.validated.append({name: values.sum() * share for name, values in figures.items()})
 
     def on_validation_epoch_end(self) -> None:
-        self._log_progress(self._means("validation", self.validated))
+        self._log_progress(self.global_step, self._means("validation", self.validated))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         """The paper's two groups: the networks' weights, which decay, and all that is global."""
         settings, population = self.config["optimizer"], self.network.population
-        shared = [self.network.encoder.offset, *population.parameters()]
+        shared = [self.network.encoder.offset, population.intercept, *population.prior.parameters()]
         weights = [parameter for parameter in self.parameters() if all(parameter is not p for p in shared)]
         groups = [
             {"params": weights, "lr": settings["lr"], "weight_decay": settings["weight_decay"]},
@@ -139,8 +143,11 @@ class AmortizedInference(LightningModule):
                     self._write(row)
 
     @property
-    def is_logging(self) -> bool:
-        return not self.global_step % self.config["log_every"] or self.trainer.should_stop
+    def source(self) -> Source:
+        return self.trainer.datamodule.source  # type: ignore[attr-defined]
+
+    def _is_logging(self, step: int) -> bool:
+        return not step % self.config["log_every"] or self.trainer.should_stop
 
     def _noise(self, batch: Batch, step: int) -> Tensor:
         """Drawn for the whole batch from the step's own seed: the same on any number of ranks, and on resuming."""
@@ -154,10 +161,10 @@ class AmortizedInference(LightningModule):
         reduce = self.trainer.strategy.reduce
         return {f"{stage}/{name}": reduce(each[each.isfinite()].mean()).item() for name, each in columns.items()}
 
-    def _log_progress(self, row: dict[str, float]) -> None:
-        if self.recent:
-            row |= {"step": self.global_step, "train/skipped_steps": self.skipped_steps}
-            row |= self._means("train", self.recent)
+    def _log_progress(self, step: int, row: dict[str, float]) -> None:
+        row["step"] = step
+        if self.recent and self._is_logging(step):
+            row |= self._means("train", self.recent) | {"train/skipped_steps": self.skipped_steps}
             row |= {f"parameters/{name}": value for name, value in self.network.population.values().items()}
             self._keep(row)
             row["train/customers_per_second"] = self.customers / (time.perf_counter() - self.since)

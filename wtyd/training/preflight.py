@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
+from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import Config, build_network
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.model.hypernetworks import BLOCKS
@@ -39,6 +40,7 @@ _NUMBERS = {
     "compilation.lr": (False, 0, 10),
     "compilation.max_purchases": (True, 1, math.inf),
     "early_stopping.min_delta": (False, 0, math.inf),
+    "early_stopping.every": (True, 1, math.inf),
     "early_stopping.fraction": (False, 0, 0.5),
     "early_stopping.max_customers": (True, 1, math.inf),
     "early_stopping.patience": (True, 1, math.inf),
@@ -47,7 +49,8 @@ _NUMBERS = {
     "parameter_intervals.refits": (True, 10, 1000),
     "cold_start.fraction": (False, 0, 0.5),
 }
-_MAY_BE_NULL = ("optimizer.clip", "early_stopping.max_customers", "compilation.batch_size", "compilation.max_purchases")
+_MAY_BE_NULL = {"optimizer.clip", "compilation.batch_size", "compilation.max_purchases"}
+_MAY_BE_NULL |= {f"early_stopping.{key}" for key in ("max_customers", "every", "min_steps", "min_delta")}
 _SWITCHES = (
     "report",
     "optimizer.skip_nonfinite",
@@ -57,6 +60,7 @@ _SWITCHES = (
     "newton.correct_rounding",
 )
 _CHOICES: dict[str, tuple[Any, ...]] = {
+    "initialization": ("fixed", "moments"),
     "optimizer.schedule": ("cosine", "constant"),
     "parameter_intervals.method": ("information", "elbo", "bootstrap", "none"),
     "trainer.accelerator": ("cpu", "cuda", "gpu", "auto"),
@@ -81,7 +85,7 @@ def checked(config: Config) -> dict[str, Any]:
     ForecastOptions.of(config)
     check_spend(config["spend"])
     settled = {**config, "prior": _prior(config), "trainer": _trainer(config["trainer"]), **settled_additions(config)}
-    _check_parts(settled)
+    settled["early_stopping"] = _early_stopping(settled, _checked_parts(settled))
     _check_cold_start(settled)
     check_logger(config["logger"])
     return settled
@@ -135,7 +139,7 @@ def _trainer(trainer: Config) -> Config:
     return settled
 
 
-def _check_parts(config: Config) -> None:
+def _checked_parts(config: Config) -> AmortizedModel:
     network = build_network(config, covariates=1)
     if not isinstance(network.objective, Elbo):
         for key, value in (("posterior", "variational"), ("parameter_intervals.method", "elbo")):
@@ -143,6 +147,18 @@ def _check_parts(config: Config) -> None:
                 raise WtydError(f"{key}={value} needs objective=elbo. Set that, or remove {key}.")
     if network.population.renewal.regularity.integer and not config["newton"]["enabled"]:
         raise WtydError("renewal.regularity=integer is chosen by the Newton steps. Set newton.enabled=true.")
+    return network
+
+
+def _early_stopping(config: Config, network: AmortizedModel) -> Config:
+    """Where Newton steps and quadrature give every answer, the gradient steps need only come near."""
+    given, population = config["early_stopping"], network.population
+    if config["log_every"] % (given["every"] or 1):
+        raise WtydError(f"log_every={config['log_every']} must be a multiple of early_stopping.every={given['every']}.")
+    has_networks = any(each is not population.prior.linear_weights() for each in list(population.parameters())[1:])
+    near = config["newton"]["enabled"] and config["posterior"] == "exact" and not has_networks
+    unset = {"min_steps": 0, "min_delta": 0.02} if near else {"min_steps": 300, "min_delta": 0.0}
+    return {**given, **{key: value for key, value in unset.items() if given[key] is None}}
 
 
 def _check_cold_start(config: Config) -> None:

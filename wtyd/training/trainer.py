@@ -27,6 +27,7 @@ from wtyd.training import cluster, signals
 from wtyd.training.callbacks import BestWeights, LatestCheckpoint
 from wtyd.training.config import TRAINER_OBJECTS
 from wtyd.training.module import AmortizedInference
+from wtyd.training.moments import match_moments
 from wtyd.training.quiet import contained
 from wtyd.training.validation import split
 
@@ -37,6 +38,8 @@ _CURVE = ("step", "train/bound", "validation/log_predictive")
 def start_network(config: Config, histories: Histories) -> AmortizedModel:
     network = build_network(config, histories.covariates.shape[1])
     network.start_from(histories)
+    if config["initialization"] == "moments":
+        match_moments(network.population, histories)
     return network
 
 
@@ -95,7 +98,7 @@ def _trainer(config: Config, hooks: list[Callback], logger: Logger | None, out: 
     defaults: dict[str, Any] = {
         "max_epochs": -1,
         "log_every_n_steps": config["log_every"],
-        "val_check_interval": config["log_every"],
+        "val_check_interval": config["early_stopping"]["every"] or config["log_every"],
         "check_val_every_n_epoch": None,
         "limit_val_batches": None if validating else 0,
         "num_sanity_val_steps": 0,

@@ -9,46 +9,64 @@ from torch import Tensor, nn
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
 
-OUTLINE = 7
+INPUTS = {"engineered": 7, "paper": 4, "raw": 4}  # how many fixed features each kind starts with
 
 
 class Encoder(nn.Module):
-    """A global offset plus an MLP. A subclass says what it reads from the gaps, beside the outline.
+    """The paper's g + f(u): a global offset plus an MLP. A subclass says what it reads from the ITTs.
 
-    The MLP's inputs are the history's outline and fixed features, standardized on training data, then
-    `read`'s learned features and the shift that the customer's covariates give to the parameters.
+    The MLP takes fixed features, standardized on training data, then `read`'s learned features and the shift that
+    the customer's covariates give to the parameters. The fixed `inputs` are `engineered` ratios, the `paper`'s
+    statistics (Eq. 26), or `raw`: the count and the times alone, so that all else must be learned from the ITTs.
     """
 
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, outputs: int, shifts: int, hidden: Sequence[int], fixed: int = 0, learned: int = 0) -> None:
+    def __init__(
+        self,
+        outputs: int,
+        shifts: int,
+        hidden: Sequence[int],
+        fixed: int = 0,
+        learned: int = 0,
+        inputs: str = "engineered",
+    ) -> None:
         super().__init__()
         if isinstance(hidden, int | str) or not all(isinstance(size, int) and size > 0 for size in hidden):
             raise WtydError(f"encoder.hidden={hidden} must be a list of layer widths, such as [64,64].")
-        self.register_buffer("centre", torch.zeros(OUTLINE + fixed))
-        self.register_buffer("spread", torch.ones(OUTLINE + fixed))
+        if inputs not in tuple(INPUTS):
+            raise WtydError(f"encoder.inputs={inputs} is not offered. Use {' or '.join(INPUTS)}.")
+        self.inputs, fixed = inputs, INPUTS[inputs] + fixed
+        self.register_buffer("centre", torch.zeros(fixed))
+        self.register_buffer("spread", torch.ones(fixed))
         self.offset = nn.Parameter(torch.zeros(outputs))
-        widths = [OUTLINE + fixed + learned + shifts, *hidden]
+        widths = [fixed + learned + shifts, *hidden]
         layers = [layer for sizes in itertools.pairwise(widths) for layer in (nn.Linear(*sizes), nn.ReLU())]
         last = nn.Linear(widths[-1], outputs, bias=False)
         nn.init.zeros_(last.weight)
         self.head = nn.Sequential(*layers, last)
 
     def features(self, histories: Histories, gap: Tensor) -> Tensor:
-        """[B, OUTLINE + fixed] logs of ratios, so that neither the time unit nor a long silence matters."""
+        """[B, features], free of the time unit. The small constants keep logs of zero finite."""
         count, silence = histories.frequency, histories.silence
-        pace = (histories.recency + gap) / (count + 1)
-        outline = [
-            torch.log1p(count.double()),
-            (count == 0).double(),
-            (pace / gap).log(),
-            (histories.total_time / gap + 0.02).log(),
-            (silence / pace + 0.02).log(),
-            torch.where(count > 0, histories.mean_log_gap - pace.log(), 0),
-            torch.where(count > 1, (histories.log_gap_variance + 1e-3).log(), 0),
-        ]
-        return torch.stack(outline, 1).float()
+        times = [histories.recency / gap, histories.total_time / gap]
+        if self.inputs == "paper":
+            columns = [count.double(), times[0], count * (histories.mean_log_gap - gap.log()), times[1]]
+        elif self.inputs == "raw":
+            columns = [torch.log1p(count.double()), *((time + 0.02).log() for time in (*times, silence / gap))]
+        else:
+            pace = (histories.recency + gap) / (count + 1)
+            columns = [
+                torch.log1p(count.double()),
+                (count == 0).double(),
+                (pace / gap).log(),
+                (times[1] + 0.02).log(),
+                (silence / pace + 0.02).log(),
+                torch.where(count > 0, histories.mean_log_gap - pace.log(), 0),
+                torch.where(count > 1, (histories.log_gap_variance + 1e-3).log(), 0),
+            ]
+        return torch.stack(columns, 1).float()
 
     def read(self, histories: Histories) -> Tensor:
         """[B, learned]."""
@@ -67,16 +85,21 @@ class Encoder(nn.Module):
 
 
 class MlpEncoder(Encoder):
-    """The paper's summary: sums of the gaps' powers 0.1, 0.2, ..., here as log power means."""
+    """Adds sums of the ITTs' powers 0.1, 0.2, ... (Eq. 26); `engineered`, as log power means; `raw`, none."""
 
-    def __init__(self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), powers: int = 25) -> None:
+    def __init__(
+        self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), powers: int = 25, inputs: str = "engineered"
+    ) -> None:
         if not isinstance(powers, int) or not 0 <= powers <= 50:
             raise WtydError(f"encoder.powers={powers} must be a whole number from 0 to 50.")
-        super().__init__(outputs, shifts, hidden, fixed=powers)
-        self.powers = powers
+        self.powers = powers * (inputs != "raw")
+        super().__init__(outputs, shifts, hidden, self.powers, inputs=inputs)
 
     def features(self, histories: Histories, gap: Tensor) -> Tensor:
         power = torch.arange(1, self.powers + 1, device=gap.device)[:, None] / 10
+        if self.inputs == "paper":
+            sums = histories.sum((power * (histories.log_gaps - gap.log()).float()).clamp(max=60).exp())
+            return torch.cat([super().features(histories, gap), sums.T], 1)
         log_mean = (histories.recency / histories.frequency).log()
         relative = (histories.log_gaps - log_mean[histories.owner]).float()
         means = torch.where(histories.frequency > 0, histories.mean((power * relative).exp()), 1)

@@ -1,4 +1,4 @@
-"""Encoders that read the gaps themselves."""
+"""Encoders that read the inter-transaction times (ITTs) themselves."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,25 +15,37 @@ SEGMENT = BUCKETS[-1]
 
 
 class SequenceEncoder(Encoder):
-    """Gives each gap a vector in the context of its neighbours, and averages them by customer.
+    """Gives each ITT a vector in the context of its neighbours, and averages them by customer.
 
-    Histories are cut into segments of at most 32 gaps, which are batched with others of like length. Cost
-    therefore grows with the number of gaps alone, however long the longest history.
+    Histories are cut into segments of at most 32 ITTs, which are batched with others of like length. Cost
+    therefore grows with the number of ITTs alone, however long the longest history.
     """
 
-    def __init__(self, outputs: int, shifts: int, hidden: Sequence[int], width: int) -> None:
+    gap: Tensor  # the log's typical ITT
+
+    def __init__(self, outputs: int, shifts: int, hidden: Sequence[int], width: int, inputs: str) -> None:
         if not isinstance(width, int) or width < 1:
             raise WtydError(f"encoder.width={width} must be a whole number of units, such as 16.")
-        super().__init__(outputs, shifts, hidden, learned=width)
+        super().__init__(outputs, shifts, hidden, learned=width, inputs=inputs)
         self.embed = nn.Linear(3, width)
+        if inputs != "engineered":
+            self.register_buffer("gap", torch.ones((), dtype=torch.float64))
 
     def contextualize(self, tokens: Tensor, padding: Tensor) -> Tensor:
         """[N, L, width] to the same shape; `padding` [N, L] marks the places after a segment's end."""
         raise NotImplementedError
 
+    @torch.no_grad()
+    def standardize(self, histories: Histories, gap: Tensor) -> None:
+        super().standardize(histories, gap)
+        if self.inputs != "engineered":
+            self.gap.copy_(gap)
+
     def read(self, histories: Histories) -> Tensor:
         owner = histories.owner
-        relative = histories.log_gaps - (histories.recency / histories.frequency).log()[owner]
+        # Engineered inputs measure each ITT against its customer's own mean; the others must learn to.
+        unit = (histories.recency / histories.frequency)[owner] if self.inputs == "engineered" else self.gap
+        relative = histories.log_gaps - unit.log()
         ratio = relative.exp().clamp(max=10)
         tokens = self.embed(torch.stack([relative.clamp(min=-8), ratio - 1, (ratio - 1).abs()], 1).float())
 
@@ -52,21 +64,29 @@ class SequenceEncoder(Encoder):
 
 
 class GruEncoder(SequenceEncoder):
-    def __init__(self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), width: int = 16) -> None:
-        super().__init__(outputs, shifts, hidden, width)
+    def __init__(
+        self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), width: int = 16, inputs: str = "engineered"
+    ) -> None:
+        super().__init__(outputs, shifts, hidden, width, inputs)
         self.gru = nn.GRU(width, width, batch_first=True)
 
     def contextualize(self, tokens: Tensor, padding: Tensor) -> Tensor:
-        return self.gru(tokens)[0]  # causal, so padding at the end reaches no real gap
+        return self.gru(tokens)[0]  # causal, so padding at the end reaches no real ITT
 
 
 class TransformerEncoder(SequenceEncoder):
-    """Self-attention without positions: in a renewal process the gaps' order says nothing."""
+    """Self-attention without positions: in a renewal process the ITTs' order says nothing."""
 
     def __init__(
-        self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), width: int = 16, heads: int = 2
+        self,
+        outputs: int,
+        shifts: int,
+        hidden: Sequence[int] = (64, 64),
+        width: int = 16,
+        heads: int = 2,
+        inputs: str = "engineered",
     ) -> None:
-        super().__init__(outputs, shifts, hidden, width)
+        super().__init__(outputs, shifts, hidden, width, inputs)
         if not isinstance(heads, int) or heads < 1 or width % heads:
             raise WtydError(f"encoder.width={width} must be a multiple of encoder.heads={heads}.")
         self.layer = nn.TransformerEncoderLayer(width, heads, 2 * width, dropout=0.0, batch_first=True, norm_first=True)

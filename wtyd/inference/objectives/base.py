@@ -32,17 +32,26 @@ class Terms:
     parts: dict[str, Tensor]  # for the training log
 
 
+def switch(name: str, value: bool) -> bool:
+    if not isinstance(value, bool):
+        raise WtydError(f"objective.{name}={value} is not offered. Use true or false.")
+    return value
+
+
 class Objective:
-    """`draws` counts samples a customer; `trim` is the share of each tail that their noise leaves out."""
+    """`draws` counts samples a customer; `trim` is the share of each tail that their noise leaves out.
+
+    With `guess` the encoder corrects a hand-built guess at each posterior. Without, it must give all of it.
+    """
 
     outputs: int
 
-    def __init__(self, draws: int, trim: float) -> None:
+    def __init__(self, draws: int, trim: float, guess: bool = True) -> None:
         if not isinstance(draws, int) or draws < 1:
             raise WtydError(f"objective.draws={draws} must be a whole number, at least 1.")
         if not isinstance(trim, int | float) or not 0 <= trim < 0.5:
             raise WtydError(f"objective.trim={trim} must be at least 0 and below 0.5.")
-        self.draws, self.trim = draws, trim
+        self.draws, self.trim, self.guess = draws, trim, switch("guess", guess)
 
     def check(self, population: Population) -> None:
         """Refuse a model that this objective cannot fit."""

@@ -16,16 +16,17 @@ _GAIN = torch.tensor([1, 0.5, 0.3, 0.1, 1, 0.5, 0.3, 0.1, 0.5, 0.1], dtype=torch
 
 
 class Collapsed(Objective):
-    """The population climbs the bound; the encoder is fitted to the weighted draws (reweighted wake).
+    """The population climbs the bound; the encoder is fitted to the weighted draws (reweighted wake-sleep).
 
+    The bound is that of Burda, Grosse and Salakhutdinov (2016), and the wake phase Bornschein and Bengio's (2015).
     The bound's own gradient tells an encoder less the tighter the bound gets, and it tolerates proposals that
     are too narrow, which is the one fault that importance sampling cannot survive.
     """
 
     outputs = CODE_SIZE
 
-    def __init__(self, draws: int = 16, trim: float = 0.0) -> None:
-        super().__init__(draws, trim)
+    def __init__(self, draws: int = 16, trim: float = 0.0, guess: bool = True) -> None:
+        super().__init__(draws, trim, guess)
 
     def noise(self, customers: int, generator: torch.Generator) -> Tensor:
         return torch.rand(2, customers, generator=generator, dtype=torch.float64)
@@ -48,7 +49,7 @@ class Collapsed(Objective):
         return self._proposal(encoded).log_density(latents.k.log(), latents.rate.log())
 
     def proposal_code(self, code: Tensor) -> Tensor:
-        return code * _GAIN.to(code.device)
+        return code * _GAIN.to(code.device) * self.guess  # the quadrature always starts from the guess
 
     def _nodes(self, encoded: Encoded, noise: Tensor) -> Nodes:
         rows = math.isqrt(self.draws) if encoded.population.renewal.regularity.per_customer else 1
@@ -56,4 +57,5 @@ class Collapsed(Objective):
 
     def _proposal(self, encoded: Encoded) -> Proposal:
         theta = {name: values.detach() for name, values in encoded.theta.items()}
-        return Proposal(encoded.population.renewal, encoded.histories, theta, self.proposal_code(encoded.code))
+        code = encoded.code * _GAIN.to(encoded.code.device)
+        return Proposal(encoded.population.renewal, encoded.histories, theta, code, guess=self.guess)

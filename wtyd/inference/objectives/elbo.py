@@ -1,4 +1,4 @@
-"""The paper's objective: three mean-field Weibull factors and the Rao-Blackwellized ELBO."""
+"""The paper's objective: three mean-field Weibull factors and the Rao-Blackwellized ELBO (Eq. 20 and 35)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from torch.nn.functional import softplus
 
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
-from wtyd.inference.objectives.base import Encoded, Objective, Terms
+from wtyd.inference.objectives.base import Encoded, Objective, Terms, switch
 from wtyd.inference.objectives.weibull_factor import WeibullFactor
 from wtyd.inference.posterior.proposal import CODE_SIZE
 from wtyd.model.heterogeneity import log_gamma_density
@@ -18,7 +18,7 @@ from wtyd.model.population import Population
 from wtyd.model.simulation import Latents
 from wtyd.numerics.nodes import sobol
 
-MIN_SHAPE = 0.1
+MIN_SHAPE = 0.1  # below it a factor's mean, Gamma(1 + 1/shape), is in the millions
 PREDICTIVE_DRAWS = 256
 
 
@@ -31,7 +31,7 @@ class Factors:
     remaining: WeibullFactor
 
     def draw(self, encoded: Encoded, exponential: Tensor) -> tuple[Tensor, Tensor]:
-        """Log k and log rate [S, B], from noise [2, S, B]."""
+        """Log k and log rate [S, B], from noise [2, S, B] (Eq. 32)."""
         log_rate = self.rate.log_draw(exponential[1])
         log_k = self.k.log_draw(exponential[0]) if self.k else encoded.theta["k"].log().expand_as(log_rate)
         return log_k, log_rate
@@ -47,14 +47,16 @@ class Elbo(Objective):
         rao_blackwell: bool = True,
         stratified: bool = True,
         max_shape: float = 1000.0,
+        guess: bool = True,
+        predictive_draws: int = PREDICTIVE_DRAWS,
     ) -> None:
-        super().__init__(draws, trim)
+        super().__init__(draws, trim, guess)
         if not isinstance(max_shape, int | float) or max_shape <= 1:
             raise WtydError(f"objective.max_shape={max_shape} must be a number above 1.")
-        for name, switch in (("rao_blackwell", rao_blackwell), ("stratified", stratified)):
-            if not isinstance(switch, bool):
-                raise WtydError(f"objective.{name}={switch} is not offered. Use true or false.")
-        self.rao_blackwell, self.stratified, self.max_shape = rao_blackwell, stratified, max_shape
+        if not isinstance(predictive_draws, int) or predictive_draws < 1:
+            raise WtydError(f"objective.predictive_draws={predictive_draws} must be a whole number, at least 1.")
+        self.rao_blackwell, self.stratified = switch("rao_blackwell", rao_blackwell), switch("stratified", stratified)
+        self.max_shape, self.predictive_draws = max_shape, predictive_draws
 
     def check(self, population: Population) -> None:
         if not isinstance(population.lifetime, TimedLifetime):
@@ -64,14 +66,17 @@ class Elbo(Objective):
             )
 
     def factors(self, encoded: Encoded) -> Factors:
-        """The encoder corrects a crude guess, in steps that shrink as purchases pin the answer down."""
+        """Eq. 23 to 25. Without a guess each shape and scale is exp(g + f(u)), in the log's own units of time."""
         histories, code, (gap, window) = encoded.histories, encoded.code, encoded.units
-        purchases = histories.frequency + 1.0
-        sharpness = purchases.double().sqrt()
-        crude_rate = purchases / (histories.recency + gap)
-        k = self._factor(code[0] + sharpness.log(), code[3] / 2)
-        rate = self._factor(code[1] + sharpness.log(), crude_rate.log() + code[4] / sharpness)
-        remaining = self._factor(code[2] / 2, window.log() + 2 * code[5])
+        if self.guess:  # the encoder corrects it in steps that shrink as purchases pin the answer down
+            purchases = histories.frequency + 1.0
+            sharpness = purchases.double().sqrt()
+            crude_rate = purchases / (histories.recency + gap)
+            shapes = (code[0] + sharpness.log(), code[1] + sharpness.log(), code[2] / 2)
+            scales = (code[3] / 2, crude_rate.log() + code[4] / sharpness, window.log() + 2 * code[5])
+        else:
+            shapes, scales = (code[0], code[1], code[2]), (code[3], code[4] - gap.log(), code[5] + window.log())
+        k, rate, remaining = map(self._factor, shapes, scales)
         return Factors(k if encoded.population.renewal.regularity.per_customer else None, rate, remaining)
 
     def _factor(self, log_shape: Tensor, log_scale: Tensor) -> WeibullFactor:
@@ -128,13 +133,20 @@ class Elbo(Objective):
     def proposal_code(self, code: Tensor) -> Tensor:
         return code.new_zeros(CODE_SIZE, code.shape[1])  # mean-field factors are too narrow to propose from
 
+    def predictive_noise(self, device: torch.device) -> Tensor:
+        """[3, S, 1] fixed exponential noise for the answers: from Sobol points if `stratified`, else independent."""
+        if self.stratified:
+            return -sobol(3, self.predictive_draws, device)[..., None].log()
+        noise = torch.empty(3, self.predictive_draws, 1, dtype=torch.float64, device="cpu")
+        return noise.exponential_(generator=torch.Generator().manual_seed(0)).to(device)
+
     def log_predictive(self, encoded: Encoded, whole: Histories) -> Tensor:
-        """[B] the paper's estimate of the log density of what follows the histories, to the end of `whole`."""
+        """[B] the log density of what follows the histories, to the end of `whole` (Eq. 40)."""
         q, past = self.factors(encoded), encoded.histories
-        exponential = -sobol(3, PREDICTIVE_DRAWS, encoded.code.device)[..., None].log()
+        exponential = self.predictive_noise(encoded.code.device)
         log_k, log_rate = q.draw(encoded, exponential)
         lived = (whole.recency - past.recency).clamp(min=1e-30)
-        hazard = q.remaining.hazard(lived.log()) * (whole.frequency > past.frequency)
+        hazard = q.remaining.cumulative_hazard(lived.log()) * (whole.frequency > past.frequency)
         remaining = q.remaining.log_draw(hazard + exponential[2]).exp()
 
         later = replace(
@@ -150,7 +162,7 @@ class Elbo(Objective):
         each = _log_likelihood(encoded, later, log_k, log_rate, log_left) - already
         # Where both terms are astronomical their difference is rounding; a later purchase is all but impossible.
         each = torch.where((already < -1e12) & (later.frequency > 0), already, each)
-        return each.logsumexp(0) - math.log(PREDICTIVE_DRAWS) - hazard
+        return each.logsumexp(0) - math.log(self.predictive_draws) - hazard
 
 
 def _total(parts: dict[str, Tensor]) -> Tensor:
@@ -160,7 +172,7 @@ def _total(parts: dict[str, Tensor]) -> Tensor:
 def _log_likelihood(
     encoded: Encoded, histories: Histories, log_k: Tensor, log_rate: Tensor, log_remaining: Tensor
 ) -> Tensor:
-    """[S, B] the finished gaps, and a silence that lasts until the customer leaves or the log ends."""
+    """[S, B] the ITTs, and a last one that is censored when the customer leaves or the log ends (Eq. 16 and 45)."""
     renewal, k = encoded.population.renewal, log_k.exp()
     silent = renewal.log_survival(log_rate + torch.minimum(log_remaining, histories.silence.log()), k)
     return renewal.log_likelihood(histories, k, log_rate[None])[0] + silent

@@ -1,4 +1,4 @@
-"""The Weibull as a variational factor: reparameterized draws, entropy, and its distance from a Gamma."""
+"""The Weibull as a variational factor: reparameterized draws, entropy, and its distance from a Gamma (Eq. 36)."""
 
 from dataclasses import dataclass
 
@@ -13,14 +13,15 @@ class WeibullFactor:
     log_rate: Tensor
 
     def log_draw(self, exponential: Tensor) -> Tensor:
+        """Eq. 31."""
         return exponential.log() / self.shape - self.log_rate
 
     def log_density(self, log_x: Tensor) -> Tensor:
         """Of x itself, not of its log."""
-        log_hazard = self.shape * (log_x + self.log_rate)
-        return self.shape.log() + log_hazard - log_x - self.hazard(log_x)
+        exponent = self.shape * (log_x + self.log_rate)
+        return self.shape.log() + exponent - log_x - self.cumulative_hazard(log_x)
 
-    def hazard(self, log_x: Tensor) -> Tensor:
+    def cumulative_hazard(self, log_x: Tensor) -> Tensor:
         """-log P(X > x)."""
         return (self.shape * (log_x + self.log_rate)).clamp(max=60).exp()
 
@@ -34,3 +35,5 @@ class WeibullFactor:
         mean_log = -np.euler_gamma / self.shape - self.log_rate
         cross = shape * rate.log() - torch.lgamma(shape) + (shape - 1) * mean_log - rate * self.mean()
         return -self.entropy() - cross
+
+    hazard = cumulative_hazard  # its name in release 0.1

@@ -60,6 +60,7 @@ class Proposal:
     theta: Theta
     code: Tensor
     given_alive: bool = False
+    guess: bool = True  # if not, `code` corrects the prior, which knows nothing of the history
 
     @torch.no_grad()
     def draw(self, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,6 +110,8 @@ class Proposal:
         return ((log_k - bell.location) / bell.log_scale.exp()).detach()
 
     def _guess_k(self) -> SinhArcsinh:
+        if not self.guess:
+            return _log_of_gamma(self.theta["s_k"], self.theta["r_k"])
         histories = self.histories
         contrasts = (histories.frequency - 1).clamp(min=0)
         crude = self.renewal.concentration(histories.log_gap_variance * (1 + 1 / contrasts.clamp(min=1)))
@@ -116,7 +119,7 @@ class Proposal:
         return _log_of_gamma(self.theta["s_k"] + contrasts, self.theta["r_k"] + contrasts / crude)
 
     def _guess_rate(self, log_k: Tensor) -> SinhArcsinh:
-        worth = self.renewal.information(log_k.exp())  # exact for Gamma and exponential gaps
+        worth = self.renewal.information(log_k.exp()) * self.guess  # exact for Gamma and exponential gaps
         return _log_of_gamma(
             self.theta["s_lambda"] + worth * self.histories.frequency,
             self.theta["r_lambda"]

@@ -1,0 +1,3 @@
+_target_: wtyd.model.MonotoneLifetime
+name: monotone
+hidden: [32, 32]
