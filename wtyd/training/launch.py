@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from wtyd.errors import WtydError
 from wtyd.training.config import CONF, explained, to_plain
 from wtyd.training.signals import stoppable
+from wtyd.training.startup import quick_imports
 
 _PATHS = ("out", "data.path", "data.customer_table", "calendar")
 _SETTING = re.compile(r"[+~]*[\w./@]+=|~")
@@ -44,7 +45,8 @@ def launch(words: Sequence[str]) -> None:
                 plain["out"] = job.runtime.output_dir
                 swept = (word for word in job.overrides.task if len(chosen.get(word.partition("=")[0], ())) > 1)
                 print(f"Job {job.job.num}:", *swept, file=sys.stderr)
-            from wtyd.training.run import train_command  # after Hydra has answered --help and checked the keys
+            with quick_imports():
+                from wtyd.training.run import train_command  # after Hydra has answered --help and checked the keys
 
             train_command(plain)
         except WtydError as error:  # Hydra would add lines of its own, and one refusal should not stop a grid
