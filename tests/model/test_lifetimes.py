@@ -58,7 +58,7 @@ def test_integrating_the_lifetime_out_matches_quadrature_over_the_moment_of_leav
     lifetime, theta = lifetime_of(name, 5, **parameters)
     gap = stats.weibull_min(k, scale=40 / special.gamma(1 + 1 / k))
     nodes = (torch.tensor(k).double(), torch.full((5,), -math.log(40)).double())
-    alive, gone = lifetime.log_quiet(theta, ORDINARY, CensoredITT(Weibull(), *nodes, ORDINARY.silence, nodes=12))
+    alive, gone = lifetime.log_censored(theta, ORDINARY, CensoredITT(Weibull(), *nodes, ORDINARY.silence, nodes=12))
     for i, (last, now) in enumerate(zip(ORDINARY.recency.tolist(), ORDINARY.total_time.tolist(), strict=True)):
         left = integrate.quad(lambda at, t=last: life.pdf(at) * gap.sf(at - t), last, now, points=[min(last + 40, now)])
         assert gone[i].exp() == pytest.approx(left[0], rel=2e-3)

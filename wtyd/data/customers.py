@@ -80,7 +80,7 @@ class Customers:
         first = self.first_time
         columns = (gaps, frequency, self.times[self.start + frequency] - first, until - first)
         coded = (coding or Coding()).encode(self.covariate_table(), len(self))
-        return Histories(*(torch.from_numpy(column) for column in (*columns, coded)))
+        return Histories(*(torch.from_numpy(column) for column in (*columns, coded, np.full(len(self), float(until)))))
 
     def covariate_table(self) -> pa.Table:
         if self.amounts is None:

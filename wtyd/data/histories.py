@@ -12,13 +12,21 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Histories:
-    """B customers and their G gaps between purchases, unpadded. Times are float64 days."""
+    """B customers and their G gaps between purchases, the inter-transaction times (ITTs) of Eq. 1, unpadded.
+
+    Times are float64 days.
+    """
 
     gaps: Tensor  # [G], customer after customer
     frequency: Tensor  # [B] int64, repeat purchases
     recency: Tensor  # [B], from the first purchase to the last
     total_time: Tensor  # [B], from the first purchase to the cutoff
     covariates: Tensor  # [B, C], coded
+    now: Tensor = None  # type: ignore[assignment]  # [B] the cutoff in days since 1970; NaN where no date is known
+
+    def __post_init__(self) -> None:
+        if self.now is None:
+            object.__setattr__(self, "now", torch.full_like(self.total_time, torch.nan))
 
     @classmethod
     def of(cls, gaps: Sequence[Sequence[float]], total_time: Sequence[float]) -> "Histories":
@@ -32,10 +40,10 @@ class Histories:
         )
 
     @classmethod
-    def newborn(cls, covariates: Tensor) -> "Histories":
+    def newborn(cls, covariates: Tensor, now: float = torch.nan) -> "Histories":
         """Customers at the moment of their first purchase, known only by `covariates` [B, C]."""
         zero = covariates.new_zeros(len(covariates))
-        return cls(zero[:0], zero.long(), zero, zero, covariates)
+        return cls(zero[:0], zero.long(), zero, zero, covariates, zero + now)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Histories"]) -> "Histories":
@@ -50,7 +58,8 @@ class Histories:
         shift = self.start[rows] - (frequency.cumsum(0) - frequency)
         gaps = shift.repeat_interleave(frequency)
         gaps += torch.arange(len(gaps), device=gaps.device)
-        return Histories(self.gaps[gaps], frequency, self.recency[rows], self.total_time[rows], self.covariates[rows])
+        others = (self.recency, self.total_time, self.covariates, self.now)
+        return Histories(self.gaps[gaps], frequency, *(values[rows] for values in others))
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Histories":
         moved = (getattr(self, field.name).to(device, non_blocking=non_blocking) for field in fields(self))
@@ -107,15 +116,14 @@ class Histories:
     def fingerprints(self) -> np.ndarray:
         """[B] 64-bit hashes, equal for equal histories."""
 
-        def mix(*columns: Tensor) -> np.ndarray:
-            key = np.zeros(len(columns[0]), dtype=np.uint64)
-            for column in columns:
-                key = pd.util.hash_array(key ^ pd.util.hash_array(column.cpu().numpy()))
-            return key
+        def bits(column: Tensor) -> np.ndarray:
+            return column.contiguous().cpu().numpy().view(np.uint64)
 
-        key = mix(self.total_time, self.frequency + 1, *self.covariates.T)
-        np.add.at(key, self.owner.cpu().numpy(), mix(self.gaps, -1 - self.position))
-        return key
+        key = np.zeros(len(self), dtype=np.uint64)
+        for column in (self.now, *self.covariates.T, self.total_time):
+            key = _mix(key ^ bits(column))
+        running = np.append(np.uint64(0), _mix(_mix(bits(self.gaps)) + bits(self.position)).cumsum())
+        return key + np.diff(running[np.append(0, self.frequency.cumsum(0).cpu().numpy())])
 
     def distinct(self) -> tuple["Histories", Tensor]:
         """The different histories, and [B] the place of each customer's among them.
@@ -138,6 +146,14 @@ class Histories:
         """The histories as they stood at an earlier `total_time` [B]."""
         # The margin keeps a purchase that falls on the very moment, whatever the rounding in the sum.
         known = self.elapsed <= total_time[self.owner] * (1 + 1e-7)
-        return Histories(
-            self.gaps[known], self.sum(known.long()), self.sum(self.gaps * known), total_time, self.covariates
-        )
+        counts, now = (self.sum(known.long()), self.sum(self.gaps * known)), self.now - (self.total_time - total_time)
+        return Histories(self.gaps[known], *counts, total_time, self.covariates, now)
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """The finalizer of SplitMix64 (Steele, Lea and Flood 2014)."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return bits

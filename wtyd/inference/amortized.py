@@ -12,6 +12,7 @@ from wtyd.inference.objectives.base import Encoded, Objective
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.inference.posterior.adaptive import COARSE, FINE, ROUGH, integrate
 from wtyd.inference.posterior.grid import GridPosterior
+from wtyd.inference.posterior.shared import SharedGrids, can_share
 from wtyd.model.population import Population
 
 
@@ -54,7 +55,7 @@ class AmortizedModel(nn.Module):
     def posteriors(
         self, histories: Histories, coordinates: Tensor | None = None, least: int = ROUGH
     ) -> Iterator[tuple[Tensor, GridPosterior]]:
-        """The exact posterior of every customer, in groups of rows."""
+        """The exact posterior of every customer, in groups, by adaptive quadrature from the encoder's proposal."""
         if coordinates is None:
             coordinates = self.population.coordinates(histories).detach()
         with torch.no_grad():
@@ -62,12 +63,28 @@ class AmortizedModel(nn.Module):
         code = self.objective.proposal_code(torch.cat(codes, 1))
         return integrate(self.population, coordinates, histories, code, least)
 
+    def marginals(
+        self, histories: Histories, coordinates: Tensor | None = None, least: int = ROUGH
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Groups of rows with their exact log p(D) and P(alive), on shared grids where the model allows."""
+        population, left = self.population, [torch.arange(len(histories), device=self.device)]
+        histories = population.observed(histories)
+        if coordinates is None:
+            coordinates = population.coordinates(histories).detach()
+        if can_share(population) and not (coordinates.requires_grad and population.fits_k):
+            for rows, resolved, *_, found in SharedGrids.of(population).posteriors(histories, coordinates, left):
+                yield rows[resolved], found.log_likelihood[resolved], found.p_alive[resolved]
+        if len(hard := left[-1]):
+            least = max(least, FINE) if population.periods else least
+            for rows, posterior in self.posteriors(histories[hard], coordinates[hard], least):
+                yield hard[rows], posterior.log_likelihood, posterior.p_alive
+
     @torch.no_grad()
     def log_likelihood(self, histories: Histories) -> Tensor:
         """[B] the exact log p(D)."""
         result = torch.empty_like(histories.total_time)
-        for rows, posterior in self.posteriors(histories):
-            result[rows] = posterior.log_likelihood
+        for rows, log_likelihood, _ in self.marginals(histories):
+            result[rows] = log_likelihood
         return result
 
     @torch.no_grad()
@@ -87,8 +104,8 @@ class AmortizedModel(nn.Module):
         coordinates = (coordinates if nudge is None else coordinates + nudge).requires_grad_()
         result = torch.empty_like(histories.total_time)
         with torch.enable_grad():
-            for rows, posterior in self.posteriors(histories, coordinates, FINE if fine else COARSE):
-                posterior.log_likelihood.sum().backward(inputs=[coordinates])
-                result[rows] = posterior.log_likelihood.detach()
+            for rows, log_likelihood, _ in self.marginals(histories, coordinates, FINE if fine else COARSE):
+                log_likelihood.sum().backward(inputs=[coordinates], retain_graph=True)
+                result[rows] = log_likelihood.detach()
         assert coordinates.grad is not None
         return result, coordinates.grad

@@ -29,6 +29,7 @@ def build_network(config: Config, covariates: int = 0, *, trust: bool = True) ->
         torch.default_generator.manual_seed(config["seed"])
         renewal, lifetime = (_part(config, "renewal", Renewal, trust)(), _part(config, "lifetime", Lifetime, trust)())
         population = Population(renewal, lifetime, _part(config, "prior", Hypernetwork, trust), covariates)
+        population.extend(config.get("structure") or {})
         return AmortizedModel(
             population, _part(config, "encoder", Encoder, trust), _part(config, "objective", Objective, trust)()
         )

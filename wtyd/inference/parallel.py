@@ -61,7 +61,7 @@ def fill_rows(columns: Columns, rows: Tensor, results: Columns, customers: int) 
     for name, values in results.items():
         if name not in columns:
             columns[name] = values.new_empty(customers, *values.shape[1:])
-        columns[name][rows] = values
+        columns[name][rows] = values.to(columns[name].dtype)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The paper's Proposition 1: which Weibull regularity is closest, in KL, to a Gamma's."""
+"""The paper's Proposition 1 (Eq. 15): which Weibull regularity is closest, in KL, to a Gamma's."""
 
 import numpy as np
 from numpy.typing import ArrayLike

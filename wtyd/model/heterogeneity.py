@@ -1,4 +1,4 @@
-"""How purchase rate and regularity vary from customer to customer."""
+"""How purchase rate and regularity vary from customer to customer (Eqs. 13 and 14)."""
 
 import torch
 from torch import Tensor

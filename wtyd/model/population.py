@@ -2,18 +2,25 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
+from wtyd.data.periods import Periods
 from wtyd.errors import WtydError
+from wtyd.model.additions import Addition
+from wtyd.model.clock import Clock
 from wtyd.model.heterogeneity import RATE, log_gamma_density
 from wtyd.model.hypernetworks import GlobalPrior, Hypernetwork
 from wtyd.model.lifetime.base import Lifetime
 from wtyd.model.parameters import Theta
+from wtyd.model.period_likelihood import Leaving, log_censored, log_gaps
 from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.censored import CensoredITT
+from wtyd.model.renewal.discrete import PeriodLaw, Timeline
+from wtyd.model.renewal.lapses import Anniversary, Lapse
 
 
 class Population(nn.Module):
@@ -49,6 +56,37 @@ class Population(nn.Module):
         self.register_buffer("low", link.new_zeros(len(self.names)))
         self.register_buffer("high", link.new_zeros(len(self.names)))
         self.start_from(gap=1.0, window=1.0)
+        self.extend({})
+
+    def extend(self, structure: Mapping[str, Any]) -> None:
+        """Take on the additions that `structure` describes (see docs/additions.md), at their starting values."""
+        self.structure = dict(structure)
+        self.periods = Periods(**structure["periods"]) if structure else None
+        others = {"lapses": lambda: Lapse(structure["typical_gap"]), "anniversary": Anniversary}
+        self.components = nn.ModuleDict({name: make() for name, make in others.items() if structure.get(name)})
+        self.clock = Clock(structure)
+        self.to(self.intercept.device)
+
+    @property
+    def fits_k(self) -> bool:
+        """Whether k is a population parameter that is free to move."""
+        return "k" in self.names and bool((self.low < self.high)[self.names.index("k")])
+
+    def additions(self) -> dict[str, Addition]:
+        return {name.rpartition(".")[2]: part for name, part in self.named_modules() if isinstance(part, Addition)}
+
+    def observed(self, histories: Histories) -> Histories:
+        """The histories in the model's whole periods, if it has any."""
+        return self.periods.snap(histories, self.structure["today"]) if self.periods else histories
+
+    def timeline(self, histories: Histories, ahead: int = 0) -> Timeline:
+        """Of `observed` histories, with a clock that runs `ahead` periods past them."""
+        assert self.periods
+        return Timeline.of(histories, self.periods, self.clock, ahead)
+
+    def period_law(self, k: Tensor, log_rate: Tensor) -> PeriodLaw:
+        assert self.periods
+        return PeriodLaw(self.renewal, list(self.components.values()), self.periods.days, k, log_rate)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def start_from(self, gap: float, window: float) -> None:
@@ -77,7 +115,7 @@ class Population(nn.Module):
         return dict(zip(self.names, (self.intercept @ self.link).exp().tolist(), strict=True))
 
     def coordinates(self, histories: Histories) -> Tensor:
-        """[B, P] each customer's log coordinates."""
+        """[B, P] each customer's log coordinates (Eq. 7)."""
         intercept = torch.where(self.low < self.high, self.intercept, self.intercept.detach())
         return intercept + self.prior(histories.covariates)
 
@@ -89,10 +127,16 @@ class Population(nn.Module):
 
         The lifetime is integrated out. `gap` holds the nodes: k [K, B] and log rate [J, K, B].
         """
-        purchases = (
-            self.renewal.log_likelihood(histories, gap.k, gap.log_rate)
-            + log_gamma_density(gap.log_rate, theta["s_lambda"], theta["r_lambda"])
-            + self.renewal.regularity.log_prior(theta, gap.k.log())
-        )
-        alive, gone = self.lifetime.log_quiet(theta, histories, gap)
+        prior = log_gamma_density(gap.log_rate, theta["s_lambda"], theta["r_lambda"])  # Eq. 14
+        if self.periods:
+            timeline = self.timeline(histories)
+            gaps = log_gaps(
+                lambda rows: self.period_law(gap.k[..., rows], gap.log_rate[..., rows]), timeline, gap.log_rate
+            )
+            leaving = Leaving.of(self.lifetime, theta, timeline)
+            alive, gone = log_censored(self.period_law(gap.k, gap.log_rate), leaving, timeline, gap.nodes)
+        else:
+            gaps = self.renewal.log_likelihood(histories, gap.k, gap.log_rate)
+            alive, gone = self.lifetime.log_censored(theta, histories, gap)
+        purchases = gaps + prior + self.renewal.regularity.log_prior(theta, gap.k.log())
         return purchases + torch.logaddexp(alive, gone), purchases + alive

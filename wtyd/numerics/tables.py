@@ -1,5 +1,6 @@
 """Smooth functions tabulated once and read by interpolation, and the root finder that fills them."""
 
+import threading
 from collections.abc import Callable
 
 import torch
@@ -46,3 +47,41 @@ def bisect(
         width = width / 2
         left = torch.where(rising(left + width) < target, left + width, left)
     return left + width / 2
+
+
+LOWEST_OCTAVE = -8
+
+
+def octave_place(x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Among knots that split each doubling into even `steps`: the knot below `x`, and its share of the way to the next."""
+    fraction, exponent = torch.frexp(x.detach().clamp(min=2.0**LOWEST_OCTAVE))
+    if x.requires_grad:
+        fraction = fraction * (x / x.detach())
+    place = (2 * steps) * fraction - steps
+    below = place.detach().floor()
+    return (exponent - (1 + LOWEST_OCTAVE)).long() * steps + below.long(), place - below
+
+
+def octave_knot(index: Tensor, steps: int) -> Tensor:
+    """The knots of `octave_place`, in float64."""
+    return (1 + (index % steps).double() / steps) * (index // steps + LOWEST_OCTAVE).double().exp2()
+
+
+class Rows:
+    """A table whose rows are computed when they are first asked for. Threads may share it."""
+
+    def __init__(self, compute: Callable[[Tensor], Tensor], size: int, device: torch.device) -> None:
+        self.compute, self._lock = compute, threading.Lock()
+        self._place = torch.full((size,), -1, device=device)
+        self._table: Tensor | None = None
+
+    def __call__(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """The table, and the place in it of each of `keys`."""
+        with self._lock:
+            place = self._place[keys]
+            if self._table is None or (keys.numel() and place.min() < 0):
+                new = torch.bincount(keys[place < 0]).nonzero()[:, 0]
+                known = [] if self._table is None else [self._table]
+                self._place[new] = torch.arange(len(new), device=new.device) + sum(map(len, known))
+                self._table, place = torch.cat([*known, self.compute(new)]), self._place[keys]
+            return self._table, place

@@ -1,4 +1,4 @@
-"""What customers will buy within a horizon."""
+"""What customers will buy within a horizon (Eq. 41)."""
 
 import math
 
@@ -12,12 +12,14 @@ from wtyd.model.renewal.function import expected_renewals
 from wtyd.numerics import fast_math
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.paths import median_wait, simulate
+from wtyd.predict.period_paths import PeriodState, simulate_periods
 from wtyd.predict.state import ForecastState
 
 # Most of a mature base has all but surely left, and a rough forecast of next to nothing does for them.
 FAINT, UNLIKELY = 0.005, 0.04  # P(alive)
 ERRATIC = 1.3  # below this regularity one customer's paths differ widely
 FAINT_PATHS, PATHS, ERRATIC_PATHS = 4, 64, 256
+LONG_PATH = 25  # purchases
 DRAWS_AT_ONCE = 2**17
 
 
@@ -26,6 +28,9 @@ def forecast(state: ForecastState, options: ForecastOptions) -> Columns:
     erratic = (state.weight.sum(0) * state.k).sum(0) < ERRATIC
     needed = torch.where(erratic, ERRATIC_PATHS, PATHS) // torch.where(state.p_alive < UNLIKELY, 4, 1)
     needed[state.p_alive < FAINT] = FAINT_PATHS
+    if isinstance(state, PeriodState):  # the paths give everything, so they need to be many unless they are long
+        short = (state.weight * state.log_rate).sum((0, 1)).exp() * options.horizon < LONG_PATH
+        needed = torch.where(state.p_alive < FAINT, 4 * FAINT_PATHS, torch.where(short, 2 * ERRATIC_PATHS, PATHS))
     columns: Columns = {}
     for paths in needed.unique().tolist():
         width = paths if paths == FAINT_PATHS else max(paths, state.weight[..., 0].numel())
@@ -34,9 +39,11 @@ def forecast(state: ForecastState, options: ForecastOptions) -> Columns:
             draws = part.resampled(paths)
             results = _forecast(draws if paths == FAINT_PATHS else part, draws, options)
             fill_rows(columns, rows, {name: values.double() for name, values in results.items()}, len(needed))
-    if state.renewal.memoryless:
+    if state.renewal.memoryless and not isinstance(state, PeriodState):
         columns |= _poisson(state, options.horizon, columns)
-    return columns | (_renewal_theory(state, options.horizon) if options.renewal_theory else {})
+    if not isinstance(state, PeriodState):
+        columns["rate_if_alive"] = state.mean_rate()
+    return columns | (renewal_theory(state, options.horizon) if options.renewal_theory else {})
 
 
 def _forecast(state: ForecastState, draws: ForecastState, options: ForecastOptions) -> Columns:
@@ -46,15 +53,19 @@ def _forecast(state: ForecastState, draws: ForecastState, options: ForecastOptio
     little from path to path, and the shape of the count's distribution.
     """
     horizon, decay = options.horizon, math.log1p(options.discount) / YEAR
-    chance, wait, weight = state.gap.ending_within(horizon)
-    first = weight * state.survival(wait)
-    rate = state.log_rate.clamp(max=60).exp().float()
-    following = weight * expected_renewals(state.renewal, rate * (horizon - wait), state.k.float())
-    p_active, first_value, following = (
-        state.mean(chance * values.sum(0)) for values in (first, first * fast_math.exp(wait, -decay), following)
-    )
-
     tally = _Tally(draws, options, decay)
+    if isinstance(draws, PeriodState):
+        p_active, first_value, following = (
+            draws.p_alive * each for each in (tally.first, tally.first_value, tally.due)
+        )
+    else:
+        chance, wait, weight = state.gap.ending_within(horizon)
+        first = weight * state.survival(wait)
+        rate = state.log_rate.clamp(max=60).exp().float()
+        following = weight * expected_renewals(state.renewal, rate * (horizon - wait), state.k.float())
+        p_active, first_value, following = (
+            state.mean(chance * values.sum(0)) for values in (first, first * fast_math.exp(wait, -decay), following)
+        )
     expected = p_active + following * tally.lasting / tally.due
     scale = expected / (draws.p_alive * tally.mean).clamp(min=1e-300)
     columns = {
@@ -67,6 +78,8 @@ def _forecast(state: ForecastState, draws: ForecastState, options: ForecastOptio
         "p_alive_at_horizon": tally.alive_at_horizon,
         "median_wait": median_wait(draws),
     }
+    if isinstance(draws, PeriodState):
+        columns["rate_if_alive"] = draws.mean_rate()
     if options.period_ends:
         shape = tally.by_period + 1e-30
         columns["by_period"] = (expected * shape / shape.sum(0)).T
@@ -89,7 +102,8 @@ class _Tally:
         count, chance = torch.zeros_like(draws.k), draws.k
 
         tail = (1 - options.interval) / 2
-        for purchases in simulate(draws, options.horizon):
+        in_periods = isinstance(draws, PeriodState)
+        for purchases in (simulate_periods if in_periods else simulate)(draws, options.horizon):  # type: ignore[arg-type]
             rows, made = purchases.rows, (purchases.inside * purchases.survival).mul_(purchases.chance)
             at_least = made.mean(1).double()  # [N, b] the chance of this many purchases or more
             self.mean[rows] += at_least.sum(0)
@@ -99,7 +113,8 @@ class _Tally:
             due = purchases.inside.sum(0)
             count.scatter_add_(1, rows.expand_as(due), due)
             if purchases.number[0] == 1:
-                chance = purchases.chance
+                chance, self.first = purchases.chance, at_least[0]
+                self.first_value = fast_math.exp(purchases.wait[0], -decay).mul_(made[0]).mean(0)
             else:
                 self.due[rows] += (due * purchases.chance).mean(0)
                 self.lasting[rows] += at_least.sum(0)
@@ -124,8 +139,8 @@ def _poisson(state: ForecastState, horizon: float, columns: Columns) -> Columns:
     return {"expected_purchases": expected} | {name: columns[name] * factor for name, factor in derived.items()}
 
 
-def _renewal_theory(state: ForecastState, horizon: float) -> Columns:
-    """The paper's shortcut, rate times time alive, and its error bound (which assumes a fresh gap)."""
+def renewal_theory(state: ForecastState, horizon: float) -> Columns:
+    """The paper's shortcut, rate times time alive (Eq. 43), and its error bound (Eq. 44, for a fresh gap)."""
     if not isinstance(state.lifetime, TimedLifetime):
         raise WtydError("The renewal-theory forecast needs a lifetime that runs on the clock, not bg or mbg.")
     days_alive = state.lifetime.days_alive(state.theta, state.clock, horizon)

@@ -56,8 +56,8 @@ def expected_frequency(network: AmortizedModel, histories: Histories, world: Wor
 def lifetime_purchases(population: Population) -> dict[str, float]:
     """An average new customer's repeat purchases over their whole life, which may be infinite.
 
-    `monte_carlo` averages the exact count over prior draws, `renewal_theory` is mean rate times mean
-    lifetime, and `bound` limits their difference (for k of 0.14 or more: without a floor it is infinite).
+    `monte_carlo` averages the exact count over prior draws (Eq. 17), `renewal_theory` is mean rate times mean
+    lifetime (Eq. 18), and `bound` limits their difference (Eq. 19, for k of 0.14 or more: it needs a floor).
     """
     population = copy.deepcopy(population).cpu()
     theta = population.theta(population.intercept.expand(DRAWS, -1))

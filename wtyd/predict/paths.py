@@ -65,7 +65,7 @@ def median_wait(draws: ForecastState) -> Tensor:
     """[B] the median number of days to the next purchase, given that there is one."""
     paths = len(draws.k)
     root = sobol(2, WAITS_A_DRAW * paths, draws.k.device)[1].view(paths, -1).T[..., None].float()
-    wait = draws.gap.wait(root.square())  # crowded at short waits, which are all that a fickle customer makes
+    wait = draws.wait(root.square())  # crowded at short waits, which are all that a fickle customer makes
     weight = (root * draws.survival(wait).clamp(min=1e-30)).flatten(0, 1)
     log_wait = fast_math.log(wait.clamp(min=1e-12)).flatten(0, 1)
     low, high = log_wait.amin(0), log_wait.amax(0)

@@ -15,6 +15,7 @@ from wtyd.inference.posterior.adaptive import poisson_alive
 from wtyd.inference.posterior.grid import GridPosterior
 from wtyd.predict.forecast import forecast
 from wtyd.predict.options import ForecastOptions
+from wtyd.predict.period_scoring import score_in_periods
 from wtyd.predict.state import ForecastState
 
 POOLED = 4
@@ -27,26 +28,23 @@ def score(
 
     def work(histories: Histories) -> Columns:
         columns: Columns = {}
-        groups = _variational(network, histories) if options.variational else _exact(network, histories)
-        for rows, state, summary in groups:
-            results = (
-                summary | {"p_alive": state.p_alive, "rate_if_alive": state.mean_rate()} | forecast(state, options)
-            )
+        groups = _variational if options.variational else score_in_periods if network.population.periods else _exact
+        for rows, results in groups(network, histories, options):
             fill_rows(columns, rows, results, len(histories))
         return columns
 
     return (world or World(device=str(network.device))).map(work, histories)
 
 
-def _exact(network: AmortizedModel, histories: Histories) -> Iterator[tuple[Tensor, ForecastState, Columns]]:
+def _exact(network: AmortizedModel, histories: Histories, options: ForecastOptions) -> Iterator[tuple[Tensor, Columns]]:
     population = network.population
     coordinates = population.coordinates(histories)
     for rows, nodes in _pooled(network.posteriors(histories, coordinates)):
-        summary = {"rate": nodes.mean_rate(), "regularity": nodes.mean_k(), "log_likelihood": nodes.log_likelihood}
-        theta, some = population.theta(coordinates[rows]), histories[rows]
+        summary, theta, some = nodes.summary(), population.theta(coordinates[rows]), histories[rows]
         if population.renewal.memoryless:
             nodes = poisson_alive(population, theta, some, nodes.log_likelihood)
-        yield rows, ForecastState.exact(population, theta, some, nodes), summary
+        state = ForecastState.exact(population, theta, some, nodes)
+        yield rows, summary | {"p_alive": state.p_alive} | forecast(state, options)
 
 
 def _pooled(groups: Iterator[tuple[Tensor, GridPosterior]]) -> Iterator[tuple[Tensor, GridPosterior]]:
@@ -56,7 +54,9 @@ def _pooled(groups: Iterator[tuple[Tensor, GridPosterior]]) -> Iterator[tuple[Te
             yield torch.cat([rows for rows, _ in pool]), GridPosterior.concatenate([nodes for _, nodes in pool])
 
 
-def _variational(network: AmortizedModel, histories: Histories) -> Iterator[tuple[Tensor, ForecastState, Columns]]:
+def _variational(
+    network: AmortizedModel, histories: Histories, options: ForecastOptions
+) -> Iterator[tuple[Tensor, Columns]]:
     if not isinstance(network.objective, Elbo):
         raise WtydError("Only a model trained with objective=elbo has variational factors. Use posterior=exact.")
     log_likelihood = network.log_likelihood(histories)
@@ -68,4 +68,19 @@ def _variational(network: AmortizedModel, histories: Histories) -> Iterator[tupl
             "regularity": q.k.mean() if q.k else encoded.theta["k"],
             "log_likelihood": log_likelihood[rows],
         }
-        yield rows, ForecastState.variational(encoded, q), summary
+        state = ForecastState.variational(encoded, q)
+        yield rows, summary | {"p_alive": state.p_alive} | forecast(state, options)
+
+
+def p_alive(network: AmortizedModel, histories: Histories, variational: bool = False) -> Tensor:
+    """[B] without the forecasts, which cost more where customers are seen at different dates."""
+    if variational or not network.population.periods:
+        return score(network, histories, ForecastOptions(1e-6, variational=variational))["p_alive"]
+
+    def work(some: Histories) -> Columns:
+        columns: Columns = {}
+        for rows, _, chance in network.marginals(some):
+            fill_rows(columns, rows, {"p_alive": chance}, len(some))
+        return columns
+
+    return World(device=str(network.device)).map(work, histories)["p_alive"]

@@ -50,7 +50,7 @@ class ForecastState:
         log_k, log_rate = q.draw(encoded, -sobol(2, VARIATIONAL_DRAWS, silence.device).flip(0)[..., None].log())
         theta = {"shape_tau": q.remaining.shape, "scale_tau": (-q.remaining.log_rate).exp()}
         weight = torch.full_like(log_rate, 1 / VARIATIONAL_DRAWS)[None]
-        p_alive = (-q.remaining.hazard(silence.log())).exp()
+        p_alive = (-q.remaining.hazard(silence.log())).exp()  # Eq. 38
         belief = (log_k.exp().clamp(min=SMALLEST_K), log_rate[None], weight, p_alive)
         present = (silence, silence, encoded.histories.frequency)
         return cls(encoded.population.renewal, WeibullLifetime(), theta, *belief, *present)
@@ -62,6 +62,10 @@ class ForecastState:
     @cached_property
     def gap(self) -> CensoredITT:
         return CensoredITT(self.renewal, self.k, self.log_rate, self.silence.to(self.k.dtype))
+
+    def wait(self, probability: Tensor) -> Tensor:
+        """The quantile of the days to the next purchase, for someone who stays."""
+        return self.gap.wait(probability)
 
     def survival(self, wait: Tensor, more: Tensor | int = 0) -> Tensor:
         """The chance of lasting `wait` more days and `more` more purchases, for someone alive now."""

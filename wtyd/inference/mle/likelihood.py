@@ -61,6 +61,7 @@ class Point:
     height: float
     gradient: np.ndarray  # [N]
     spread: np.ndarray  # [N, N], the covariance of the customers' scores, times their number
+    learned: np.ndarray | None = None  # [N, N], the curvature that the steps to here have shown
 
 
 class Likelihood:
@@ -72,6 +73,7 @@ class Likelihood:
         self.histories, place = histories.distinct()
         self.repeats, self.fine = place.bincount().double(), len(self.histories) <= FINE_UP_TO
         self.free = FreeValues(network.population, allowed)
+        self.tolerance = 5e-4 if self.fine else 1e-6 * self.customers  # nats: a small fraction of a standard error
         self.precision = EFFECT_PRECISION * self.free.is_effect
 
     def at(self, values: np.ndarray) -> Point:

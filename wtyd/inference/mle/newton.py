@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from wtyd.inference.mle.joint import MARGIN, JointLikelihood
 from wtyd.inference.mle.likelihood import Likelihood, Point
 
 
@@ -30,18 +31,32 @@ def maximize(likelihood: Likelihood, steps: int) -> tuple[Point, bool]:
     return point, reached
 
 
+def climb_jointly(likelihood: JointLikelihood, steps: int) -> tuple[Point, bool]:
+    """`climb`, and again on a new grid for as long as the priors of k and the rate have moved off the old one."""
+    population = likelihood.population
+    priors = [block != "lifetime" for block in population.blocks]
+    reach = np.array([2 * MARGIN if each.meaning else 3 * MARGIN for each in population.declared])[priors]
+    for _ in range(4):
+        before = population.intercept.detach().cpu().numpy()[priors]
+        point, reached = climb(likelihood, steps)
+        likelihood.curvature = point.learned
+        if (abs(population.intercept.detach().cpu().numpy()[priors] - before) < reach).all():
+            break
+        likelihood.lay_out()
+    return point, reached
+
+
 def shortfall(likelihood: Likelihood, point: Point) -> float:
     """About how many nats one more step would gain."""
     return float(_step(likelihood, point, point.spread, radius=1.0)[1])
 
 
-def climb(likelihood: Likelihood, steps: int) -> tuple[Point, bool]:
+def climb(likelihood: Likelihood | JointLikelihood, steps: int) -> tuple[Point, bool]:
     """Trust-region quasi-Newton steps within the bounds. Returns the top, and whether it was reached.
 
     The curvature starts from the scores' spread (BHHH) and learns from each step (BFGS).
     """
-    free, customers = likelihood.free, likelihood.customers
-    tolerance = 5e-4 if likelihood.fine else 1e-6 * customers  # nats in all: a small fraction of a standard error
+    free, customers, tolerance = likelihood.free, likelihood.customers, likelihood.tolerance
     point = likelihood.at(free.get().clip(free.low, free.high))
     curvature, radius, reached = point.spread, 1.0, False
     for remaining in range(steps, -1, -1):
@@ -69,10 +84,12 @@ def climb(likelihood: Likelihood, steps: int) -> tuple[Point, bool]:
     if reached:  # so short a step needs no checking
         point = replace(point, values=point.values + _step(likelihood, point, curvature, radius=0.03)[0])
     free.set(point.values)
-    return point, bool(reached)
+    return replace(point, learned=curvature), bool(reached)
 
 
-def _step(likelihood: Likelihood, point: Point, curvature: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+def _step(
+    likelihood: Likelihood | JointLikelihood, point: Point, curvature: np.ndarray, radius: float
+) -> tuple[np.ndarray, float]:
     """The best step for a quadratic model inside the box, and the gain that the model promises."""
     low = np.maximum(likelihood.free.low - point.values, -radius)
     high = np.minimum(likelihood.free.high - point.values, radius)

@@ -37,14 +37,16 @@ def integrate(
         reach = 4.8 if stage >= FINE else 4.2
         if not per_customer:  # one axis is cheap, and the classic models' flat ridges feel even the far tail
             ks, rates, reach = 1, 3 * rates, 6.5
+        if not len(due := (stage_of == stage).nonzero()[:, 0]):
+            continue
         nodes = grid(ks, rates, reach, code.device)
-        due = (stage_of == stage).nonzero()[:, 0]
         for rows in (due[run] for run in histories.chunks(max(at_once // (ks * rates), 1), due)):
             theta = population.theta(coordinates[rows])
             still = {name: values.detach() for name, values in theta.items()}
             proposal = Proposal(population.renewal, histories[rows], still, code[:, rows])
             posterior = weigh(population, theta, proposal, nodes, inner=8 if stage >= FINE else 6)
-            needed = _grid_needed(posterior, nodes, stage).clamp(max=len(GRIDS) - 1)
+            needed = _grid_needed(posterior, nodes, stage)
+            posterior, needed = replace(posterior, unresolved=needed == len(GRIDS)), needed.clamp(max=len(GRIDS) - 1)
             if (needed > stage).any():
                 bad, good = (needed > stage).nonzero()[:, 0], (needed == stage).nonzero()[:, 0]
                 again = rows[bad]

@@ -24,12 +24,14 @@ class GridPosterior:
     given_alive: Tensor  # the same, for a customer who is still there
     p_alive: Tensor  # [B]
     log_likelihood: Tensor  # [B]
+    unresolved: Tensor  # [B] true where even the finest grid left a doubt
 
     @classmethod
     def of(cls, log_k: Tensor, log_rate: Tensor, log_mass: Tensor, log_alive: Tensor) -> "GridPosterior":
         """From each node's share [J, K, B] of the likelihood, and the part of it in which the customer is alive."""
         (weight, total), (given_alive, alive) = _normalized(log_mass), _normalized(log_alive.detach())
-        return cls(log_k, log_rate, weight, given_alive, (alive - total.detach()).exp().clamp(max=1), total)
+        p_alive = (alive - total.detach()).exp().clamp(max=1)
+        return cls(log_k, log_rate, weight, given_alive, p_alive, total, torch.zeros_like(p_alive, dtype=torch.bool))
 
     @classmethod
     def concatenate(cls, parts: Sequence["GridPosterior"]) -> "GridPosterior":
@@ -37,6 +39,10 @@ class GridPosterior:
 
     def __getitem__(self, rows: Tensor) -> "GridPosterior":
         return GridPosterior(*(select(field, rows) for field in vars(self).values()))
+
+    def summary(self) -> dict[str, Tensor]:
+        own = {name: getattr(self, name) for name in ("log_likelihood", "p_alive", "unresolved")}
+        return own | {"rate": self.mean_rate(), "regularity": self.mean_k()}
 
     def mean_k(self) -> Tensor:
         return (self.weight.sum(0) * self.log_k.clamp(max=200).exp()).sum(0)

@@ -1,26 +1,32 @@
 """The interface of a lifetime, and its two kinds: ending at any time, or ending at a purchase."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
+from wtyd.model.aliases import Aliased
 from wtyd.model.parameters import Parameter, Theta
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.numerics import fast_math
 from wtyd.numerics.tables import bisect
 
 
-class Lifetime:
+class Lifetime(Aliased):
     """When a customer leaves for good. Parameters are [B]; other arguments broadcast against them."""
 
+    _aliases: ClassVar = {"log_quiet": "log_censored"}
     parameters: tuple[Parameter, ...]
     weights: nn.Module | None = None
     """Any network that the lifetime holds. It is trained by the gradient steps, and saved with the model."""
 
-    def log_quiet(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
-        """The log chances of reaching the last purchase and buying nothing since: (alive now, gone)."""
+    def log_censored(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
+        """The log chances of reaching the last purchase and buying nothing since: (alive now, gone).
+
+        Together they are the censored ITT's factor of Eq. 45, with the lifetime integrated out.
+        """
         raise NotImplementedError
 
     def log_density(self, theta: Theta, time: Tensor) -> Tensor:
@@ -42,7 +48,7 @@ class Lifetime:
         raise NotImplementedError
 
     def mean_purchases(self, theta: Theta, mean_rate: Tensor) -> Tensor:
-        """A new customer's repeat purchases over a whole life, by renewal theory. May be infinite."""
+        """A new customer's repeat purchases over a whole life, by renewal theory (Eq. 18). May be infinite."""
         raise NotImplementedError
 
 
@@ -69,7 +75,7 @@ class TimedLifetime(Lifetime):
         area = (log_time + self.log_survival(theta, torch.zeros_like(like), log_time.exp())).exp()
         return torch.where(area[-1] < 1e-6 * area.amax(0), torch.trapezoid(area, dx=0.1, dim=0), math.inf)
 
-    def log_quiet(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
+    def log_censored(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
         last = histories.recency
         reached = self.log_survival(theta, torch.zeros_like(last), last)
         stayed = self.log_survival(theta, last, histories.silence)
@@ -78,7 +84,7 @@ class TimedLifetime(Lifetime):
         inner = {name: values.to(length.dtype) for name, values in theta.items()}
         left_first = (fast_math.expm1(self.log_survival(inner, last.to(length.dtype), length)) * -weight).sum(0)
         gone = ended * left_first - (1 - ended) * stayed.expm1()
-        return (reached + stayed) - gap.hazard, reached + fast_math.log(gone.clamp(min=1e-300))
+        return (reached + stayed) - gap.cumulative_hazard, reached + fast_math.log(gone.clamp(min=1e-300))
 
     def survival(self, theta: Theta, now: Tensor, bought: Tensor, wait: Tensor, more: Tensor | int) -> Tensor:
         inner = {name: values.to(wait.dtype) for name, values in theta.items()}
@@ -106,11 +112,11 @@ class CountedLifetime(Lifetime):
         """The log chance of still being a customer after that many repeat purchases; zero at -1."""
         raise NotImplementedError
 
-    def log_quiet(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
+    def log_censored(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
         repeats = histories.frequency.double()
         reached, stayed = self.log_stays(theta, repeats - 1), self.log_stays(theta, repeats)
         gone = reached + (-torch.expm1(stayed - reached)).clamp(min=1e-300).log()
-        return stayed - gap.hazard, gone.expand_as(gap.hazard)
+        return stayed - gap.cumulative_hazard, gone.expand_as(gap.cumulative_hazard)
 
     def survival(self, theta: Theta, now: Tensor, bought: Tensor, wait: Tensor, more: Tensor | int) -> Tensor:
         chance = (self.log_stays(theta, bought.double() + more) - self.log_stays(theta, bought.double())).exp()

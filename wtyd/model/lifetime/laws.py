@@ -15,7 +15,7 @@ _SCALE = Parameter("scale_tau", 1.0, WIDE, unit="window", meaning="lifetime")
 
 
 class ParetoLifetime(TimedLifetime):
-    """Pareto type II: everyone leaves at a constant rate of their own, and those rates are Gamma."""
+    """Pareto type II (Eq. 12): everyone leaves at a constant rate of their own, and those rates are Gamma."""
 
     parameters = (Parameter("s_tau"), replace(_SCALE, name="r_tau", per="s_tau"))
 
@@ -66,7 +66,7 @@ class WeibullLifetime(TimedLifetime):
 
 
 class BetaGeometricLifetime(CountedLifetime):
-    """After each repeat purchase a customer leaves with a chance of their own, Beta(a, b) over the base.
+    """After each repeat purchase a customer leaves with a chance of their own, Beta(a, b) over the base (Eq. 8).
 
     With `at_first_purchase` they may also leave straight after the first one: the MBG model.
     """

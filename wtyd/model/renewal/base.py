@@ -1,13 +1,16 @@
 """The interface of a renewal law, and all that follows from its density and survival."""
 
+import copy
 import math
 from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
+from wtyd.model.aliases import Aliased
 from wtyd.model.heterogeneity import Regularity
 from wtyd.numerics import fast_math
 from wtyd.numerics.tables import Surface, bisect, interpolate
@@ -16,7 +19,7 @@ LOG_K_SPAN = (math.log(0.02), math.log(1e4))
 LOG_HAZARD_CAP = 60.0  # far past any survival that float64 holds, and still finite in float32
 
 
-class Renewal:
+class Renewal(Aliased):
     """A law for the gap between purchases, with mean one and concentration k.
 
     A customer's gaps are draws from it divided by their rate. Larger k is more regular. A subclass gives
@@ -24,6 +27,7 @@ class Renewal:
     Gaps travel as logs, and all arguments broadcast.
     """
 
+    _aliases: ClassVar = {"log_hazard": "log_cumulative_hazard"}
     memoryless = False
     """Whether purchases are a Poisson process, which has closed-form forecasts."""
     weights: nn.Module | None = None
@@ -32,8 +36,25 @@ class Renewal:
     def __init__(self, regularity: str | float = "customer") -> None:
         self.regularity = Regularity(regularity)
 
-    def __deepcopy__(self, memo: object) -> "Renewal":
-        return self  # a law holds no parameters, only tables that are slow to build
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        if self.weights is None:
+            return self  # it holds nothing but tables, which are slow to build
+        twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy({name: each for name, each in vars(self).items() if name != "_frozen"}, memo))
+        return twin
+
+    def frozen(self) -> Self:
+        """The law at its present weights, on the CPU and fixed for good, so that it can keep tables."""
+        if self.weights is None:
+            return self
+        values = nn.utils.parameters_to_vector(self.weights.parameters()).tolist()
+        if vars(self).get("_frozen", [None])[0] != values:
+            twin = copy.deepcopy(self)
+            assert twin.weights is not None
+            twin.weights.cpu().requires_grad_(False)
+            twin.frozen = lambda: twin  # type: ignore[method-assign]
+            self._frozen = (values, twin)
+        return self._frozen[1]
 
     def log_density(self, log_x: Tensor, k: Tensor) -> Tensor:
         raise NotImplementedError
@@ -41,17 +62,17 @@ class Renewal:
     def log_survival(self, log_x: Tensor, k: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def log_hazard(self, log_x: Tensor, k: Tensor) -> Tensor:
+    def log_cumulative_hazard(self, log_x: Tensor, k: Tensor) -> Tensor:
         """The log of the cumulative hazard, -log S(x)."""
         hazard = -self.log_survival(log_x, k)
         return hazard.clamp(torch.finfo(hazard.dtype).tiny, math.exp(LOG_HAZARD_CAP)).log()
 
     def log_quantile(self, log_hazard: Tensor, k: Tensor) -> Tensor:
-        """The inverse of `log_hazard`. The log of exponential noise gives the log of a random gap."""
-        return self._quantiles(k.log(), fast_math.asinh(log_hazard.clamp(-31, 13)))
+        """The inverse of `log_cumulative_hazard`. The log of exponential noise gives the log of a random gap."""
+        return self.frozen()._quantiles(k.log(), fast_math.asinh(log_hazard.clamp(-31, 13)))
 
     def log_likelihood(self, histories: Histories, k: Tensor, log_rate: Tensor) -> Tensor:
-        """The log density [J, K, B] of each customer's finished gaps, at k [K, B] and log rate [J, K, B]."""
+        """The log density [J, K, B] of each customer's finished gaps (Eq. 45), at k [K, B] and log rate [J, K, B]."""
         total = histories.frequency * log_rate
         piece = max(2**22 // log_rate[..., 0].numel(), 1)
         for owner, log_gaps in zip(histories.owner.split(piece), histories.log_gaps.split(piece), strict=True):
@@ -61,23 +82,24 @@ class Renewal:
 
     def squared_variation(self, k: Tensor) -> Tensor:
         """The squared coefficient of variation of a gap."""
-        log_k, log_x, mass = self._nodes
+        log_k, log_x, mass = self.frozen()._nodes
         return interpolate(k.log(), log_k, (mass * log_x.expm1().square()).sum(0).log()).exp()
 
     def information(self, k: Tensor) -> Tensor:
         """What one gap says about the log rate (Fisher information); one for Poisson purchases."""
-        return interpolate(k.log(), self._nodes[0], self._log_information).exp()
+        return interpolate(k.log(), self.frozen()._nodes[0], self.frozen()._log_information).exp()
 
     def concentration(self, log_gap_variance: Tensor) -> Tensor:
         """The k at which log gaps have this variance."""
-        return interpolate(-log_gap_variance.clamp(min=1e-30).log(), self._log_precision, self._nodes[0]).exp()
+        law = self.frozen()
+        return interpolate(-log_gap_variance.clamp(min=1e-30).log(), law._log_precision, law._nodes[0]).exp()
 
     @cached_property
     def _quantiles(self) -> Surface:
         span = (-4.1, 3.2)  # asinh of log hazards from -30 to 12
         k = torch.linspace(*LOG_K_SPAN, 320, dtype=torch.float64).exp()[:, None]
         target = torch.linspace(*span, 320, dtype=torch.float64).sinh().expand(len(k), -1)
-        warped = bisect(lambda at: self.log_hazard(at.sinh(), k), target, -7.2, 5.0, steps=28)
+        warped = bisect(lambda at: self.log_cumulative_hazard(at.sinh(), k), target, -7.2, 5.0, steps=28)
         return Surface(warped.sinh(), LOG_K_SPAN, span)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The expected number of purchases in a stretch of time that starts with one.
+"""The renewal function: the mean of Eq. 2's count, in a stretch of time that starts with a purchase.
 
 The renewal equation is solved once for each law, on a grid of k and time. Unlike McShane's alternating
 series this holds for any law and keeps its digits at large counts.
@@ -21,7 +21,7 @@ SMALLEST_K = float(_K_NODES[-1] ** -2)
 
 def expected_renewals(renewal: Renewal, x: Tensor, k: Tensor) -> Tensor:
     """The mean count in `x` mean gaps."""
-    return (x + _excess(renewal)(k.rsqrt(), _warp(x))).clamp(min=0)
+    return (x + _excess(renewal.frozen())(k.rsqrt(), _warp(x))).clamp(min=0)
 
 
 def _warp(x: Tensor) -> Tensor:

@@ -13,28 +13,28 @@ from wtyd.numerics.incomplete_gamma import log_upper_gamma
 
 
 class Weibull(Renewal):
-    """Shape k and rate Gamma(1 + 1/k): the paper's law."""
+    """Shape k and rate Gamma(1 + 1/k): the paper's law (Eq. 11)."""
 
-    def log_hazard(self, log_x: Tensor, k: Tensor) -> Tensor:
+    def log_cumulative_hazard(self, log_x: Tensor, k: Tensor) -> Tensor:
         return (k * (log_x + torch.lgamma(1 + 1 / k))).clamp(max=LOG_HAZARD_CAP)
 
     def log_density(self, log_x: Tensor, k: Tensor) -> Tensor:
-        log_hazard = self.log_hazard(log_x, k)
+        log_hazard = self.log_cumulative_hazard(log_x, k)
         return k.log() + log_hazard - log_x - log_hazard.exp()
 
     def log_survival(self, log_x: Tensor, k: Tensor) -> Tensor:
-        return -self.log_hazard(log_x, k).exp()
+        return -self.log_cumulative_hazard(log_x, k).exp()
 
     def log_quantile(self, log_hazard: Tensor, k: Tensor) -> Tensor:
         return torch.addcmul(-torch.lgamma(1 + 1 / k), log_hazard, 1 / k)
 
     def log_likelihood(self, histories: Histories, k: Tensor, log_rate: Tensor) -> Tensor:
-        # The gaps enter through one power sum for each k, taken about the longest gap so that it is finite.
+        # Eq. 16. The gaps enter through one power sum for each k, taken about the longest gap so that it is finite.
         count, owner, log_gaps = histories.frequency, histories.owner, histories.log_gaps
         longest = torch.zeros_like(histories.recency)
         longest = longest.scatter_reduce(0, owner, log_gaps, "amax", include_self=False)
         power_sum = histories.sum((k[..., owner] * (log_gaps - longest[owner])).exp())
-        log_hazard = self.log_hazard(log_rate + longest, k)
+        log_hazard = self.log_cumulative_hazard(log_rate + longest, k)
         constant = count * (k.log() + (k - 1) * histories.mean_log_gap - k * longest)
         return constant + count * log_hazard - power_sum * fast_math.exp(log_hazard)
 
@@ -46,7 +46,7 @@ class Weibull(Renewal):
 
 
 class Exponential(Weibull):
-    """Poisson purchases: the Weibull with k = 1 for everyone."""
+    """Poisson purchases (Eq. 4): the Weibull with k = 1 for everyone."""
 
     memoryless = True
 
@@ -59,7 +59,7 @@ class Exponential(Weibull):
 
 
 class Gamma(Renewal):
-    """Shape k and rate k: the law of Pareto/GGG, and for whole k the Erlang of the CNBD-k models."""
+    """Shape k and rate k: the law of Pareto/GGG (Eq. 9), and for whole k the Erlang of the CNBD-k models."""
 
     def log_density(self, log_x: Tensor, k: Tensor) -> Tensor:
         return k * k.log() - torch.lgamma(k) + (k - 1) * log_x - k * _bounded_exp(log_x)

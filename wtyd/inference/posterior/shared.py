@@ -1,0 +1,89 @@
+"""Send each customer to the coarsest shared grid that resolves them. What none does is left to adaptive quadrature."""
+
+import copy
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.inference.posterior.shared_grid import SharedGrid
+from wtyd.inference.posterior.tabulated import SharedPosterior, Tables
+from wtyd.model.parameters import Theta
+from wtyd.model.population import Population
+from wtyd.model.renewal.discrete import Timeline
+
+GAPS = (4, 16, 64, 256)  # that each grid is made for; its nodes grow in proportion
+TOLERANCE = 0.02  # of the bound, which errors of opposite signs in neighbouring rows leave some ten times too high
+CELLS_AT_ONCE = 2**21
+ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
+_LOCK = threading.RLock()
+_latest: list[tuple[object, "SharedGrids"]] = []
+
+
+def can_share(population: Population) -> bool:
+    """Nodes cannot be shared if covariates give each customer a fixed k of their own."""
+    own_k = "k" in population.names and bool(population.prior.movable[population.names.index("k")])
+    return population.periods is not None and not own_k
+
+
+class SharedGrids:
+    """The grids of one population, with their tables. Each is built when it is first needed."""
+
+    def __init__(self, population: Population) -> None:
+        self.population = copy.deepcopy(population).requires_grad_(False)
+        self.population.intercept.copy_(_rounded(population))
+        self._made: dict[Any, Any] = {}
+
+    @classmethod
+    def of(cls, population: Population) -> "SharedGrids":
+        """The same object for as long as the population stays the same."""
+        weights = [values for name, values in population.named_parameters() if name != "intercept"]
+        values = torch.cat([_rounded(population), *(each.detach().flatten().double() for each in weights)])
+        stamp = (population.renewal, population.lifetime, population.structure, values.device, values.tolist())
+        with _LOCK:
+            if not _latest or _latest[0][0] != stamp:
+                _latest[:] = [(stamp, cls(population))]
+            return _latest[0][1]
+
+    def once(self, key: Any, make: Any) -> Any:
+        with _LOCK:
+            if key not in self._made:
+                self._made[key] = make()
+            return self._made[key]
+
+    def tables(self, level: int) -> Tables:
+        population, margin = self.population, self.population.structure.get("spread", 0) + ROUNDING / 2
+        return self.once(level, lambda: Tables(population, SharedGrid.of(population, GAPS[level], margin)))
+
+    def posteriors(
+        self, histories: Histories, coordinates: Tensor, left: list[Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor, int, Theta, Timeline, SharedPosterior]]:
+        """In groups, by date of last purchase: rows, which of them are resolved, the grid, and what was worked out.
+
+        The rows that stay unresolved are added to `left`. A customer's grid depends on their own history alone.
+        """
+        population = self.population
+        level_of = torch.bucketize(histories.frequency, histories.frequency.new_tensor([*GAPS[:-1], 2 * GAPS[-1]]))
+        order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
+        same = not coordinates.requires_grad and not population.prior.movable.any()
+        for level in range(len(GAPS)):
+            if not len(due := order[level_of[order] == level]):
+                continue
+            tables = self.tables(level)
+            for rows in due.split(CELLS_AT_ONCE // max(len(tables.unit), 256) + 1):
+                theta = population.theta(coordinates[rows[:1] if same else rows])
+                timeline = population.timeline(histories[rows])
+                posterior = tables.posterior(theta, timeline)
+                resolved = (posterior.error < TOLERANCE) & posterior.log_likelihood.isfinite()
+                level_of[rows[~resolved]] = level + 1
+                yield rows, resolved, level, theta, timeline, posterior
+        left.append((level_of == len(GAPS)).nonzero()[:, 0])
+
+
+def _rounded(population: Population) -> Tensor:
+    intercept = population.intercept.detach()
+    exact = torch.tensor([name == "k" for name in population.names], device=intercept.device)
+    return torch.where(exact, intercept, (intercept / ROUNDING).round() * ROUNDING)

@@ -1,0 +1,106 @@
+"""Nodes of k and rate that all customers share, and how far each can be trusted.
+
+They are a trapezoid rule, whose error on a smooth peak falls geometrically with the step. The width of a
+customer's peak is known from their number of gaps, so the error is bounded before any sum is taken.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import gammainccinv, gammaincinv, gammaln, loggamma
+from torch import Tensor
+
+from wtyd.model.population import Population
+from wtyd.numerics.nodes import GOLDEN
+
+STEP = 1.5  # in posterior standard deviations; the rule's error on a normal peak is then 3e-4
+TAIL = 1e-6  # of the prior, beyond each end
+K_SPAN = (0.01, 100.0)
+MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
+SHARES = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 2)  # of the grid's own number of gaps, at which the error is tabulated
+
+
+@dataclass(frozen=True)
+class SharedGrid:
+    """N nodes in rows of one k, fine enough for histories of about `gaps` gaps."""
+
+    gaps: int
+    log_k: Tensor  # [N]
+    log_rate: Tensor  # [N]
+    log_volume: Tensor  # [N]
+    error: Tensor  # [N, len(SHARES)] a bound on the relative error of a posterior that sits at this node
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, population: Population, gaps: int, margin: float = 0.0) -> "SharedGrid":
+        """For the average customer's parameters, and those whose log rate is up to `margin` away from them."""
+        values, renewal = population.values(), population.renewal
+        log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
+        counts = np.array(SHARES) * gaps
+        error_in_k = np.zeros((1, len(SHARES)))
+        if renewal.regularity.per_customer:
+            shape, rate = values["s_k"], values["r_k"]
+            low, knee, sharpest, high = np.clip(_quantiles(shape, rate, 0.02, 0.97), *K_SPAN)
+            spread = margin / 2 * np.array([-1, -1, 1])
+            log_k, height = _rule(*(np.log([low, knee, high]) + spread), STEP / math.sqrt(shape + 1.2 * gaps), 0.5)
+            error_in_k = _aliasing(shape + 1.2 * counts, height[:, None])
+            error_in_k[[0, -1]] = 1
+
+        shape, rate = values["s_lambda"], values["r_lambda"]
+        low, knee, _, high = np.log(_quantiles(shape, rate, 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
+        knee = min(max(knee, -math.log(4 * population.structure["window"])), high)  # a slower rate is hardly seen
+        # What a gap says of the log rate: the habit's share, and about one from any other component.
+        worth, most = (
+            renewal.information(torch.as_tensor(k, dtype=torch.float64)).numpy() + len(population.components)
+            for k in (np.exp(log_k), [sharpest])
+        )
+        rows = []
+        for row, each in enumerate(worth):
+            step = STEP / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
+            step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))
+            # Each row is shifted by its own fraction of a step, so that errors cancel across rows.
+            log_rate, width = _rule(max(low, knee - 60), knee, high, step, GOLDEN * row % 1)
+            scale = math.sqrt(max(each, 0.25))
+            error = _aliasing(counts + 1 + shape / scale**2, scale * np.minimum(width, 2 * step)[:, None])
+            error[[0, -1]] = 1
+            columns = (np.full(len(width), log_k[row]), log_rate, np.log(width * height[row]))
+            rows.append((*columns, np.minimum(error + error_in_k[row], 1)))
+        device = population.intercept.device
+        return cls(gaps, *(torch.from_numpy(np.concatenate(each)).to(device) for each in zip(*rows, strict=True)))
+
+    def onto(self, coarse: "SharedGrid") -> Tensor:
+        """[N, n] weights that read a smooth function at these nodes from its values at the `coarse` ones."""
+        rows, row = coarse.log_k.cpu().unique(return_inverse=True)
+        across, log_rate = _cubic(self.log_k.cpu(), rows), self.log_rate.cpu()
+        columns = [across[:, i, None] * _cubic(log_rate, coarse.log_rate.cpu()[row == i]) for i in range(len(rows))]
+        return torch.cat(columns, 1).float().to(self.log_k.device)
+
+
+def _quantiles(shape: float, rate: float, lower: float, upper: float) -> np.ndarray:
+    return np.append(gammaincinv(shape, [TAIL, lower, upper]), gammainccinv(shape, TAIL)).clip(min=1e-300) / rate
+
+
+def _rule(low: float, knee: float, high: float, step: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and their widths: even from `high` down to `knee`, then ever wider, for a log-Gamma's long left tail."""
+    bend = max(2 * step, 0.25)
+    even = np.arange(high + shift * step, knee - 8 * bend, -step)[::-1]
+    growth = np.exp((knee - even) / bend - 1.5)
+    nodes = even - bend * growth
+    kept = np.append(nodes[1:], np.inf) >= low
+    return nodes[kept], step * (1 + growth[kept])
+
+
+def _aliasing(shape: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The trapezoid rule's relative error on the log of a Gamma variable, by Poisson summation."""
+    return 2 * np.exp(loggamma(shape + 2j * np.pi / step).real - gammaln(shape))
+
+
+def _cubic(x: Tensor, knots: Tensor) -> Tensor:
+    """[X, n] Lagrange weights on the four nearest of rising `knots` [n]."""
+    order, x = min(4, len(knots)), x.clamp(knots[0], knots[-1])
+    index = (torch.searchsorted(knots, x) - 2).clamp(0, len(knots) - order)[:, None] + torch.arange(order)
+    near, own = knots[index], torch.eye(order, dtype=torch.bool)
+    factors = (x[:, None, None] - near[:, None]) / (near[:, :, None] - near[:, None]).masked_fill(own, 1)
+    return x.new_zeros(len(x), len(knots)).scatter(1, index, factors.masked_fill(own, 1).prod(2))

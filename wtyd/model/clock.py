@@ -1,0 +1,114 @@
+"""The purchase clock. Gaps run on it, and it runs faster in the high season and in a promotion."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wtyd.data.periods import Periods
+from wtyd.durations import YEAR
+from wtyd.model.additions import Addition
+
+KNOTS = 24
+# Prior standard deviations of the log speed: between knots half a month apart, and of each knot.
+STEP_SD, LEVEL_SD = 0.15, 0.3
+
+
+class Season(Addition):
+    """A log speed for each day of the year, linear between knots. The speed has mean one."""
+
+    def __init__(self) -> None:
+        eye = torch.eye(KNOTS, dtype=torch.float64)
+        steps = eye - eye.roll(1, 0)
+        super().__init__([(0, -3, 3)] * KNOTS, steps.T @ steps / STEP_SD**2 + eye / LEVEL_SD**2)
+
+    def forward(self, days: Tensor) -> Tensor:
+        year = (torch.arange(365, dtype=days.dtype, device=days.device) + 0.5) * YEAR / 365
+        return self._curve(days) - self._curve(year).exp().mean().log()
+
+    def _curve(self, days: Tensor) -> Tensor:
+        place = days / YEAR % 1 * KNOTS
+        left = place.long()
+        return torch.lerp(self.values[left % KNOTS], self.values[(left + 1) % KNOTS], place - left)
+
+
+class Events(Addition):
+    """A time-varying covariate for each of `names`, with an effect on the log speed.
+
+    `spans` hold a name, a first and a last day since 1970, and the covariate's value on those days.
+    """
+
+    def __init__(self, names: Sequence[str], spans: Sequence[Sequence[Any]]) -> None:
+        super().__init__([(0, -6, 4)] * len(names), torch.eye(len(names), dtype=torch.float64) / 4)
+        self.names, self.spans = list(names), spans
+
+    def forward(self, days: Tensor) -> Tensor:
+        """`days` [D] are consecutive."""
+        design, first = torch.zeros(len(days), len(self.names), dtype=days.dtype), math.floor(days[0])
+        for name, start, end, value in self.spans:
+            if name in self.names:
+                design[max(int(start) - first, 0) : max(int(end) + 1 - first, 0), self.names.index(name)] = value
+        return (design.to(days.device) @ self.values).clamp(-6, 4)
+
+
+@dataclass(frozen=True)
+class ClockTime:
+    """The clock over a run of periods from `first` on, in periods. Without `speeds` it keeps the calendar's time."""
+
+    first: float = 0.0
+    speeds: Tensor | None = None  # [D]
+    ends: Tensor | None = None  # [D], their running sum
+
+    def speed(self, period: Tensor) -> Tensor:
+        return torch.ones_like(period) if self.speeds is None else self.speeds[self._place(period)]
+
+    def end(self, period: Tensor) -> Tensor:
+        """The reading when a whole `period` ends. Past the run the clock has speed one."""
+        if self.ends is None:
+            return period + 0.5
+        place = self._place(period)
+        return self.ends[place] + (period - self.first - place)
+
+    def middle(self, period: Tensor) -> Tensor:
+        return self.end(period) - self.speed(period) / 2
+
+    def period(self, reading: Tensor) -> Tensor:
+        """The inverse of `middle`, with fractions: round it for the period that holds the reading."""
+        if self.ends is None or self.speeds is None:
+            return reading
+        place = torch.searchsorted(self.ends.detach(), reading.detach().contiguous()).clamp(max=len(self.ends) - 1)
+        return self.first + place + 0.5 + (reading - self.ends[place]) / self.speeds[place]
+
+    def _place(self, period: Tensor) -> Tensor:
+        assert self.speeds is not None
+        return (period - self.first).long().clamp(0, len(self.speeds) - 1)
+
+
+class Clock(nn.Module):
+    def __init__(self, structure: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.season = Season() if structure.get("season") else None
+        events = structure.get("events")
+        self.events = Events(events["names"], events["spans"]) if events else None
+
+    @property
+    def steady(self) -> bool:
+        return self.season is None and self.events is None
+
+    def over(self, periods: Periods, first: float, last: float) -> ClockTime:
+        """From period `first` to `last`, and a little further. A period's speed is the mean of its days'."""
+        if self.steady:
+            return ClockTime()
+        parts = list(self.children())
+        like = next(self.parameters())
+        starts = periods.start(torch.arange(first, last + 6, dtype=like.dtype, device=like.device))
+        opening = math.floor(starts[0])
+        days = torch.arange(opening, math.floor(starts[-1]) + 1, dtype=like.dtype, device=like.device) + 0.5
+        speed = torch.stack([part(days) for part in parts]).sum(0).exp()
+        day = (starts - opening).long()
+        readings = speed.cumsum(0)[day] - speed[day] * (1 - (starts - opening - day))
+        speeds = readings.diff() / starts.diff()
+        return ClockTime(first, speeds, speeds.cumsum(0))

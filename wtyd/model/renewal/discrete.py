@@ -1,0 +1,163 @@
+"""Gaps as a log sees them: in whole periods, on the purchase clock, and perhaps lapses.
+
+A purchase sits in the middle of its period, and the next one in the same period is not seen. So with S the
+survival of a gap, one that starts in a period of speed v and ends in one of speed u, x later on the clock, has chance
+[S(x - u/2) - S(x + u/2)] / S(v/2). That takes the place of the density in Eq. 45.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.data.periods import Periods
+from wtyd.model.clock import Clock, ClockTime
+from wtyd.model.renewal.base import Renewal
+from wtyd.model.renewal.lapses import Component
+
+SURE = 30.0  # a habit with this cumulative hazard in half a period buys in every one; a faster one looks the same
+TINY = 1e-300
+_SUMMED = 8  # periods of a mean gap that are summed; the rest is an integral
+
+
+class PeriodLaw:
+    """The law of a gap, in periods of `days` days, at nodes `k` and `log_rate` (a day). Arguments broadcast."""
+
+    def __init__(self, renewal: Renewal, others: Sequence[Component], days: float, k: Tensor, log_rate: Tensor) -> None:
+        self.renewal, self.k = renewal, k
+        fastest = renewal.log_quantile(torch.full_like(k, math.log(SURE)), k.detach()) + math.log(2)
+        self.log_rate = torch.minimum(log_rate + math.log(days), fastest)
+        parts = [other(-log_rate) for other in others]
+        odds = [log_odds.exp() for log_odds, _, _ in parts]
+        self.habit = 1 / sum(odds, log_rate.new_ones(()))
+        self.others = [
+            (self.habit * each, log_median - math.log(days), spread)
+            for each, (_, log_median, spread) in zip(odds, parts, strict=True)
+        ]
+
+    def log_survival(self, x: Tensor) -> Tensor:
+        log_x = x.log()
+        habit = self.renewal.log_survival(log_x + self.log_rate, self.k)
+        return self._mixed(habit, [_above(log_x, *law) for _, *law in self.others])
+
+    def log_between(self, start: Tensor, width: Tensor) -> Tensor:
+        """The log chance of a length from `start` to `start + width`."""
+        low, high = start.log(), (start + width).log()
+        before, after = (self.renewal.log_survival(each + self.log_rate, self.k) for each in (low, high))
+        habit = before + (-(after - before).expm1()).clamp(min=TINY).log()
+        chances = []
+        for _, log_median, spread in self.others:
+            side = 1 - 2 * (high < log_median).to(low.dtype)  # the smaller tail keeps its digits
+            tails = [torch.special.erfc((each - log_median) * (side / (spread * math.sqrt(2)))) for each in (low, high)]
+            chances.append((tails[0] - tails[1]).abs() / 2)
+        return self._mixed(habit, chances)
+
+    def between(self, start: Tensor, end: Tensor, share: Tensor, given: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each component, its chance of a length from `start` to `end` over exp(`given`), and such lengths.
+
+        The lengths [V, ...] are its quantiles at `share` [V, 1, ...] of that chance.
+        """
+        low, high = start.log(), end.log()
+        before, after = (self.renewal.log_survival(each + self.log_rate, self.k) for each in (low, high))
+        ended = -(after - before).clamp(max=0).expm1()
+        found = [(self.habit * (before - given).clamp(max=600).exp() * ended, self._habit_at(before, ended * share))]
+        for weight, *law in self.others:
+            above, chance = _above(low, *law), (_above(low, *law) - _above(high, *law)).clamp(min=0)
+            found.append((weight * chance * (-given).clamp(max=600).exp(), _length(above - chance * share, *law)))
+        return [(chance, length.maximum(start).minimum(end)) for chance, length in found]
+
+    def draw(self, beyond: Tensor, pick: Tensor, uniform: Tensor) -> Tensor:
+        """A length over `beyond`, from two uniforms: `pick` chooses the component."""
+        log_x = beyond.log()
+        before = self.renewal.log_survival(log_x + self.log_rate, self.k)
+        length, total = self._habit_at(before, uniform), self.habit * before.exp()
+        tails = [(weight, _above(log_x, *law), law) for weight, *law in self.others]
+        threshold = pick * sum((weight * above for weight, above, _ in tails), total)
+        for weight, above, law in tails:
+            length = torch.where(threshold > total, _length(above * (1 - uniform), *law), length)
+            total = total + weight * above
+        return length.maximum(beyond)
+
+    def pace(self, speeds: Tensor) -> Tensor:
+        """[U, ...] long-run purchase periods for each unit of the clock's time, at each of `speeds` [U]."""
+        speeds, axes = speeds.clamp(0.01, 100), [1] * self.log_rate.dim()
+        knots = torch.arange(-2.6, 16, 0.15, dtype=speeds.dtype, device=speeds.device).view(-1, *axes)
+        area = (self.log_survival(knots.exp()) + knots).clamp(min=-600).exp() * 0.15
+        beyond = area.flip(0).cumsum(0).flip(0) - area / 2
+        place = ((_SUMMED * speeds).log() + 2.6) / 0.15
+        tail = torch.lerp(beyond[place.long()], beyond[place.long() + 1], place.frac().view(-1, *axes))
+        halves = torch.arange(0.5, _SUMMED, dtype=speeds.dtype, device=speeds.device)[:, None] * speeds
+        survival = self.log_survival(halves.view(*halves.shape, *axes)).clamp(min=-600).exp()
+        return survival[0] / (speeds.view(-1, *axes) * survival.sum(0) + tail)
+
+    def _habit_at(self, log_survival: Tensor, share: Tensor) -> Tensor:
+        hazard = (-log_survival - torch.log1p(-share)).clamp(min=TINY)
+        return (self.renewal.log_quantile(hazard.log(), self.k) - self.log_rate).clamp(max=60).exp()
+
+    def _mixed(self, log_habit: Tensor, chances: list[Tensor]) -> Tensor:
+        if not chances:
+            return log_habit
+        total = self.habit * log_habit.clamp(min=-690).exp()
+        for (weight, _, _), chance in zip(self.others, chances, strict=True):
+            total = total + weight * chance
+        return total.log()
+
+
+def _above(log_x: Tensor, log_median: Tensor, spread: Tensor) -> Tensor:
+    return torch.special.erfc((log_x - log_median) / (spread * math.sqrt(2))) / 2
+
+
+def _length(above: Tensor, log_median: Tensor, spread: Tensor) -> Tensor:
+    return (log_median - spread * torch.special.ndtri(above.clamp(TINY, 1 - 1e-16))).clamp(max=60).exp()
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The purchases of snapped `histories`, as periods and as lengths on the purchase clock."""
+
+    histories: Histories
+    days: float  # in a period
+    clock: ClockTime
+    now: Tensor  # [B] the last period seen
+
+    @classmethod
+    def of(cls, histories: Histories, periods: Periods, clock: Clock, ahead: int = 0) -> "Timeline":
+        now = periods.index(histories.now)
+        if clock.steady:
+            return cls(histories, periods.days, ClockTime(), now)
+        first = float((now - histories.total_time / periods.days).min().round())
+        return cls(histories, periods.days, clock.over(periods, first, float(now.max()) + ahead), now)
+
+    @cached_property
+    def silence(self) -> Tensor:
+        """[B] whole periods since the last purchase."""
+        return (self.histories.silence / self.days).round()
+
+    @cached_property
+    def last(self) -> Tensor:
+        """[B] the period of the last purchase."""
+        return self.now - self.silence
+
+    @cached_property
+    def age(self) -> Tensor:
+        """[B] the censored gap's length so far."""
+        return self.reached(self.silence)
+
+    def reached(self, periods: Tensor | float) -> Tensor:
+        """[..., B] the censored gap's length at the end of so many `periods` after the last purchase."""
+        return self.clock.end(self.last + periods) - self.clock.middle(self.last)
+
+    def gaps(self) -> tuple[Tensor, Tensor, Tensor]:
+        """[G] each gap's length when its first period ends and when its last begins, and the last's width."""
+        histories, clock = self.histories, self.clock
+        length = (histories.gaps / self.days).round()
+        if clock.speeds is None:
+            return torch.full_like(length, 0.5), length - 0.5, torch.ones_like(length)
+        to = (
+            self.now[histories.owner] + (histories.elapsed - histories.total_time[histories.owner]) / self.days
+        ).round()
+        return clock.speed(to - length) / 2, clock.end(to - 1) - clock.middle(to - length), clock.speed(to)
