@@ -1,8 +1,10 @@
 # @package _global_
 # Additions to the paper's model (docs/additions.md). Each takes true, false, or auto to let the log decide.
 # Null is auto for the default model, and false for a preset, for objective=elbo and for a named renewal law.
-whole_periods: null # or day, week or month
+whole_periods: null
 lapses: null
-anniversary: null
 season: null
+anniversary: null
+dormancy: null
+correction: null
 calendar: null # a table of dated promotions, holidays or closures

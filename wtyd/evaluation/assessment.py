@@ -8,21 +8,21 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-import torch
 
 from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers
-from wtyd.data.histories import Histories
 from wtyd.data.sampling import thin
 from wtyd.evaluation.holdout import Holdout
 from wtyd.evaluation.totals import Totals
-from wtyd.inference.parallel import Columns, World
+from wtyd.inference.parallel import World
 from wtyd.predict.cache import ScoreCache
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
-from wtyd.predict.table import customer_table, expected_spend
-from wtyd.predict.uncertainty import relative_variance_of_total, total_interval
+from wtyd.predict.planning import assumptions
+from wtyd.predict.scoring import describe_unresolved, score
+from wtyd.predict.table import customer_table
+from wtyd.predict.uncertainty import model_error, relative_variance_of_total, total_interval
+from wtyd.predict.value import expected_spend, for_value, revenue_variance
 
 SAMPLE = 25_000
 
@@ -41,6 +41,8 @@ class Assessment:
     """The rows of the ten customers with the highest value, or with the most purchases to come."""
     daily: pd.Series
     """Everyone's repeat purchases up to the calendar's end, by whole day since 1970."""
+    arrivals: pd.Series
+    """The same for first purchases."""
     fingerprint: str
     """Equal for two runs that scored the same histories against the same holdout."""
 
@@ -54,6 +56,7 @@ def assess(
     write: Callable[[pa.Table], None] | None = None,
 ) -> Assessment:
     """`at_most` bounds the number of customers in `blocks`; `write` gets each block's table."""
+    options = for_value(fitted, options)
     world, running, holdout = world or World(), Totals(math.ceil(at_most / SAMPLE)), Holdout()
     scorer = ScoreCache(partial(score, fitted.network, options=options, world=world))
     unseen: set[tuple[str, str]] = set()
@@ -65,23 +68,34 @@ def assess(
             write(table)
         running.add(customers, past, scores, table)
         unseen |= fitted.coding.unseen(customers.covariate_table())
+        spend = table["expected_spend"].to_numpy() if "clv" in table.column_names else None
+        if spend is not None:
+            running.totals.update(revenue_variance=float(revenue_variance(fitted, customers, scores, spend).sum()))
         if held_out:
             if held_out != options.horizon:
-                scores = score(fitted.network, past, replace(options, horizon=held_out), world)
-            density = _log_predictive(fitted, customers, scores, options, world)
-            holdout.update(customers, past, scores, density, expected_spend(fitted, customers))
+                over = for_value(fitted, replace(options, horizon=held_out, period_ends=()))
+                scores = score(fitted.network, past, over, world)
+                spend = expected_spend(fitted, customers, scores, over)
+            whole = customers.histories(fitted.coding, until=customers.calendar.end)
+            exact = world.map(lambda some: {"log": fitted.network.log_likelihood(some)}, whole)["log"]
+            holdout.update(customers, past, scores, exact - scores["log_likelihood"], spend)
 
     (sample, rows), totals = running.sample(), running.totals
     few = thin(sample, 500).histories(fitted.coding)
     doubt = cache(lambda days: relative_variance_of_total(fitted, few, days, world))
 
     def bounds(name: str, mean: float, variance: float, days: float) -> dict[str, float]:
-        low, high = total_interval(mean, variance + doubt(days) * mean**2, options.interval)
+        low, high = total_interval(
+            mean, variance + doubt(days) * mean**2, options.interval, model_error(fitted, days, name == "revenue")
+        )
         return {f"{name}_low": low, f"{name}_high": high}
 
     forecast = {"horizon": options.horizon, "interval": options.interval, "discount": options.discount}
-    forecast |= {name: totals[name] for name in ("alive", "active", "purchases", "revenue", "clv") if name in totals}
+    summed = ("alive", "active", "purchases", "revenue", "clv", "clv_unlimited")
+    forecast |= {"margin": options.margin} | {name: totals[name] for name in summed if name in totals}
     forecast |= bounds("purchases", totals["purchases"], totals["variance"], options.horizon)
+    if "revenue" in totals:
+        forecast |= bounds("revenue", totals["revenue"], totals["revenue_variance"], options.horizon)
     checked = None
     if days := sample.calendar.holdout:
         checked = holdout.compute() | {"days": days}
@@ -92,13 +106,18 @@ def assess(
         "log_likelihood": totals["log_likelihood"] / totals["customers"],
         "forecast": forecast,
         "holdout": checked,
-        "warnings": describe_unseen(unseen) + _cautions(fitted, sample, options),
+        "unresolved": int(totals["unresolved"]),
+        "warnings": describe_unseen(unseen)
+        + describe_unresolved(totals["unresolved"])
+        + _cautions(fitted, sample, options),
     }
-    return Assessment(fitted, options, summary, sample, rows, running.best(), running.daily, running.fingerprint())
+    return Assessment(
+        fitted, options, summary, sample, rows, running.best(), running.daily, running.arrivals, running.fingerprint()
+    )
 
 
 def _cautions(fitted: Fitted, sample: Customers, options: ForecastOptions) -> list[str]:
-    calendar, cautions = sample.calendar, []
+    calendar, cautions = sample.calendar, assumptions(fitted, sample.calendar, options.horizon)
     if options.horizon > 2 * (seen := calendar.cutoff - sample.first_time.min()):
         cautions.append(
             f"The horizon of {options.horizon:.0f} days is over twice the {seen:.0f} days of history, so most of "
@@ -110,17 +129,3 @@ def _cautions(fitted: Fitted, sample: Customers, options: ForecastOptions) -> li
             f"the holdout: for a fair test, train with data.cutoff={calendar.show(calendar.cutoff)}."
         )
     return cautions
-
-
-def _log_predictive(
-    fitted: Fitted, customers: Customers, scores: Columns, options: ForecastOptions, world: World
-) -> torch.Tensor:
-    network, calendar = fitted.network, customers.calendar
-
-    def work(whole: Histories) -> Columns:
-        if not options.variational:
-            return {"log": network.log_likelihood(whole)}
-        return {"log": network.log_predictive(whole.until(whole.total_time - calendar.holdout), whole, True)}
-
-    result = world.map(work, customers.histories(fitted.coding, until=calendar.end))["log"]
-    return result if options.variational else result - scores["log_likelihood"]

@@ -8,16 +8,19 @@ Summary = dict[str, Any]
 def headlines(summary: Summary) -> list[str]:
     forecast, data = summary["forecast"], summary["data"]
     lines = [
-        f"About {forecast['alive']:,.0f} of {summary['customers']:,} customers were still active on "
+        f"About {forecast['alive']:,.0f} of {summary['customers']:,} customers had not left for good on "
         f"{data['cutoff']}, and {forecast['active']:,.0f} should buy in the next {forecast['horizon']:.0f} days.",
         f"They should make {forecast['purchases']:,.0f} purchases ({forecast['interval']:.0%} interval "
         f"{forecast['purchases_low']:,.0f} to {forecast['purchases_high']:,.0f}), new customers not counted.",
     ]
     if "revenue" in forecast:
+        margin = f" and a margin of {forecast['margin']:.0%}" * (forecast["margin"] != 1)
         lines.append(
-            f"That is {forecast['revenue']:,.0f} in revenue, worth {forecast['clv']:,.0f} today at a discount "
-            f"of {100 * forecast['discount']:g}% a year."
+            f"That is {forecast['revenue']:,.0f} in revenue ({forecast['revenue_low']:,.0f} to {forecast['revenue_high']:,.0f}), "
+            f"worth {forecast['clv']:,.0f} today at a discount of {100 * forecast['discount']:g}% a year{margin}."
         )
+        lines += summary["spend"].get("sentences", [])
+    lines += summary["additions"]["sentences"] if summary["additions"] else []
     return lines + _regularity(summary) + _accuracy(summary) + _effects(summary) + _limits(summary)
 
 
@@ -27,6 +30,7 @@ def _regularity(summary: Summary) -> list[str]:
     if "k" in values and "k" not in summary["parameter_intervals"]:
         return []  # it was set, not found
     manner = "in bursts" if k < 0.9 else "at random" if k < 1.15 else "fairly regularly" if k < 2 else "regularly"
+    manner += " between lapses" * bool(summary["additions"] and "lapses" in summary["additions"])
     return [f"The typical customer buys {manner} (regularity {k:.2f}; 1 is random, and more is steadier)."]
 
 
@@ -65,7 +69,15 @@ def _effects(summary: Summary) -> list[str]:
 
 
 def _limits(summary: Summary) -> list[str]:
-    lines = []
+    lines, days = [], summary["forecast"]["horizon"]
+    if not summary["model_error"]:
+        cause = "The log is too short to know" if summary["additions"] else "This model was not backtested to learn"
+        lines.append(f"{cause} how far it errs, so the intervals allow for chance alone and may be too narrow.")
+    elif days > 1.5 * (longest := max(each["days"] for each in summary["backtests"])):
+        lines.append(
+            f"The intervals allow for the error of backtests of up to {longest:.0f} days. The log is too short to know "
+            f"the error over {days:.0f}, which may be larger."
+        )
     if late := summary["customers_after_cutoff"]:
         lines.append(f"{late:,} customers first bought after the cutoff, and are not scored.")
     if summary["lifetime_purchases"]["renewal_theory"] == "infinite":

@@ -11,6 +11,7 @@ from wtyd.data.calendar import Calendar
 from wtyd.data.customers import read_customers
 from wtyd.data.sampling import thin
 from wtyd.data.store import Store
+from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.assessment import Assessment, assess
 from wtyd.evaluation.backtest import backtest
 from wtyd.inference.assembly import PARTS
@@ -21,7 +22,17 @@ from wtyd.predict.options import ForecastOptions
 from wtyd.predict.uncertainty import covariate_effects, parameter_intervals
 
 BACKTEST_CUSTOMERS = 10_000
-_RECORDED = ("converged", "rounding_corrected", "steps", "best_step", "skipped_steps", "cold_start")
+_RECORDED = (
+    "converged",
+    "rounding_corrected",
+    "steps",
+    "best_step",
+    "skipped_steps",
+    "cold_start",
+    "inference_gap",
+    "inference",
+    "model_error",
+)
 
 
 @dataclass(frozen=True)
@@ -52,8 +63,10 @@ def summarize(
         "model": {part: fitted.config[part].get("name", fitted.config[part]["_target_"]) for part in PARTS},
         "parameters": population.values(),
         "parameter_intervals": parameter_intervals(fitted),
+        "additions": describe_additions(fitted),
+        "backtests": record.get("backtests", []),
         "effects": covariate_effects(fitted),
-        "spend": fitted.spend and vars(fitted.spend),
+        "spend": fitted.spend and fitted.spend.summary(),
         # JSON has no infinity, and a null would read as "unknown".
         "lifetime_purchases": {
             name: count if math.isfinite(count) else "infinite"

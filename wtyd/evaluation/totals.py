@@ -20,6 +20,7 @@ _TOTALS = {
     "purchases": "expected_purchases",
     "variance": "variance",
     "log_likelihood": "log_likelihood",
+    "unresolved": "unresolved",
 }
 
 
@@ -29,7 +30,7 @@ class Totals:
     def __init__(self, stride: int) -> None:
         self.stride = stride
         self.totals: Any = Counter()  # of floats as well as counts
-        self.daily = pd.Series(dtype=np.int64)
+        self.daily = self.arrivals = pd.Series(dtype=np.int64)
         self._digest = 0
         self._samples: list[Customers] = []
         self._rows: list[pa.Table] = []
@@ -41,13 +42,17 @@ class Totals:
         self._rows.append(table.filter(chosen))
         self._leaders.append(_best(table))
         self.daily = self.daily.add(_by_day(customers.times[customers.is_repeat]), fill_value=0).astype(np.int64)
+        self.arrivals = self.arrivals.add(_by_day(customers.first_time), fill_value=0).astype(np.int64)
         self._digest += _digest(customers, past)
 
-        self.totals.update({name: scores[column].sum().item() for name, column in _TOTALS.items()})
+        self.totals.update({name: scores[column].sum().item() for name, column in _TOTALS.items() if column in scores})
         self.totals.update(customers=len(past), repeat_customers=int((past.frequency > 0).sum()))
         if "clv" in table.column_names:
             revenue = scores["expected_purchases"] @ torch.tensor(table["expected_spend"].to_numpy())
-            self.totals.update(revenue=revenue.item(), clv=pc.sum(table["clv"]).as_py())
+            self.totals.update(revenue=revenue.item())
+            self.totals.update(
+                {name: pc.sum(table[name]).as_py() for name in {"clv", "clv_unlimited"} & {*table.column_names}}
+            )
 
     def sample(self) -> tuple[Customers, pd.DataFrame]:
         return Customers.concatenate(self._samples), pa.concat_tables(self._rows).to_pandas()

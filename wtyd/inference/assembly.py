@@ -20,6 +20,8 @@ from wtyd.model.renewal.base import Renewal
 Config = Mapping[str, Any]
 PARTS = ("renewal", "lifetime", "prior", "encoder", "objective")
 _OWN_PACKAGES = ("wtyd.model", "wtyd.inference")
+# Settings newer than release 0.1, at their defaults. A user's part from that release does not take them.
+_NEWER = {"inputs": "engineered", "guess": True, "predictive_draws": 256, "penalty": 1.0}
 Part = TypeVar("Part")
 
 
@@ -39,6 +41,7 @@ def _part(config: Config, group: str, base: type[Part], trust: bool) -> Callable
     """Like Hydra's `instantiate`, but a target must be a `base`, and its arguments stay plain data."""
     target = str(config[group]["_target_"])
     arguments = {key: value for key, value in config[group].items() if key not in ("_target_", "name")}
+    arguments = {key: value for key, value in arguments.items() if key not in _NEWER or value != _NEWER[key]}
     module, _, name = target.rpartition(".")
     if module not in _OWN_PACKAGES and not trust:
         raise WtydError(

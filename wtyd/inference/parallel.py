@@ -1,6 +1,6 @@
 """Per-customer work shared out over processes and cores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,6 +16,7 @@ Columns = dict[str, Tensor]
 """Results by name, each with a first axis of customers."""
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 PIECE = 2**16
 
 
@@ -46,6 +47,13 @@ class World:
             done = self.gather(list((pool.map if threads > 1 else map)(run, pieces[self.rank :: self.size])))
         order = torch.cat([piece.pop("row") for piece in done]).argsort()[place]
         return {name: torch.cat([piece[name] for piece in done])[order] for name in done[0]}
+
+    def threaded(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`work` on each item, over this process's cores."""
+        if min(self.cores, len(items)) < 2:
+            return [work(item) for item in items]
+        with ThreadPoolExecutor(self.cores) as pool:
+            return list(pool.map(work, items))
 
     def gather(self, own: list[Item]) -> list[Item]:
         """Every process's items, in order of rank."""

@@ -92,7 +92,7 @@ class Clock(nn.Module):
         super().__init__()
         self.season = Season() if structure.get("season") else None
         events = structure.get("events")
-        self.events = Events(events["names"], events["spans"]) if events else None
+        self.events = Events(events["names"], events["spans"]) if events and events["names"] else None
 
     @property
     def steady(self) -> bool:

@@ -20,7 +20,7 @@ from wtyd.model.period_likelihood import Leaving, log_censored, log_gaps
 from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.model.renewal.discrete import PeriodLaw, Timeline
-from wtyd.model.renewal.lapses import Anniversary, Lapse
+from wtyd.model.renewal.lapses import COMPONENTS
 
 
 class Population(nn.Module):
@@ -59,12 +59,15 @@ class Population(nn.Module):
         self.extend({})
 
     def extend(self, structure: Mapping[str, Any]) -> None:
-        """Take on the additions that `structure` describes (see docs/additions.md), at their starting values."""
-        self.structure = dict(structure)
+        """Take on the additions that `structure` describes (see docs/additions.md), keeping the values of any it has."""
+        self.structure, known = dict(structure), self.additions()
         self.periods = Periods(**structure["periods"]) if structure else None
-        others = {"lapses": lambda: Lapse(structure["typical_gap"]), "anniversary": Anniversary}
-        self.components = nn.ModuleDict({name: make() for name, make in others.items() if structure.get(name)})
+        self.components = nn.ModuleDict(
+            {name: kind(structure["typical_gap"]) for name, kind in COMPONENTS.items() if structure.get(name)}
+        )
         self.clock = Clock(structure)
+        for name, addition in self.additions().items():
+            addition.load_state_dict(known.get(name, addition).state_dict())
         self.to(self.intercept.device)
 
     @property

@@ -1,15 +1,22 @@
 """Draw customers from the model."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
+from wtyd.durations import YEAR
+from wtyd.errors import WtydError
+from wtyd.model.clock import KNOTS
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.base import Renewal
+from wtyd.model.renewal.lapses import COMPONENTS
 
 
 @dataclass(frozen=True)
@@ -66,3 +73,43 @@ def draw_histories(
         total_time,
         end.new_zeros(customers, 0) if covariates is None else covariates,
     )
+
+
+@torch.no_grad()
+def draw_purchases(
+    population: Population, latents: Latents, born: Tensor, end: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each purchase's customer and date, for customers `born` [B] before `end`; first purchases come first.
+
+    Dates are days since 1970. A whole-period model dates each purchase to the start of its period.
+    """
+    rows, periods = torch.arange(len(born)), population.periods
+    if not periods:
+        drawn = draw_histories(population.renewal, latents, end - born, rng)
+        return torch.cat([rows, drawn.owner]).numpy(), torch.cat([born, born[drawn.owner] + drawn.elapsed]).numpy()
+    at, final = periods.index(born), periods.index(born.new_tensor([end - 1e-4])).item()
+    clock, last = population.clock.over(periods, at.min().item(), final), (at + latents.lifetime / periods.days)
+    made = [(rows, at)]
+    while len(rows):
+        law = population.period_law(latents.k[rows], latents.rate[rows].log())
+        length = law.draw(clock.speed(at) / 2, *torch.from_numpy(rng.random((2, len(rows)))))
+        at = clock.period(clock.middle(at) + length).round().maximum(at + 1)
+        kept = (at <= last[rows].clamp(max=final)) & (len(made) <= latents.most_repeats[rows])
+        rows, at = rows[kept], at[kept]
+        made.append((rows, at))
+    who, period = (torch.cat(column) for column in zip(*made, strict=True))
+    return who.numpy(), periods.start(period).numpy()
+
+
+@torch.no_grad()
+def with_example_additions(population: Population, config: Mapping[str, Any]) -> Population:
+    """Those that `config` sets to true, in whole days: a December peak, and the components' starting values."""
+    asked = {name: True for name in ("season", *COMPONENTS) if config[name] is True}
+    if config["calendar"] is not None:
+        raise WtydError("A calendar's effects have to be learned. Train with it, and simulate from that model.")
+    if asked or config["whole_periods"] is True:
+        gap = population.values()["r_lambda"] / population.values()["s_lambda"]
+        population.extend({"periods": {}, "today": 0.0, "window": 4 * YEAR, "typical_gap": gap} | asked)
+    if season := population.clock.season:
+        season.values.copy_(0.5 * (2 * math.pi * (torch.arange(KNOTS) / KNOTS - 11 / 12)).cos())
+    return population

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.mle.joint import JointLikelihood
 from wtyd.inference.parallel import Columns, World
 from wtyd.model.population import Population
 from wtyd.model.renewal.function import SMALLEST_K, expected_renewals
 from wtyd.model.simulation import draw_latents
 from wtyd.predict.options import ForecastOptions
+from wtyd.predict.renewal_tables import LONGEST
+from wtyd.predict.rough import RoughForecast
 from wtyd.predict.scoring import score
 
 DRAWS = 2**15
@@ -27,16 +30,32 @@ def score_newcomers(
     return score(network, Histories.newborn(covariates), replace(options, variational=False), world)
 
 
+@torch.no_grad()
 def cohort_purchases(network: AmortizedModel, covariates: Tensor, born: np.ndarray, dates: np.ndarray) -> np.ndarray:
     """[M, E] the mean repeat purchases, by each of `dates` [E], of a customer first seen at each of `born` [M].
 
     Both are days since 1970. The mean is over customers with these coded `covariates` [B, C].
     """
     ages = (dates - born[:, None]).clip(min=0)
-    knots = max(ages.max(), 1e-6) * np.linspace(0, 1, 9) ** 2
-    counts = [score_newcomers(network, covariates, ForecastOptions(age))["expected_purchases"] for age in knots[1:]]
-    # Rounded, since a slope of 1e-300 would overflow the interpolator.
-    return PchipInterpolator(knots, np.round([0, *(each.mean().item() for each in counts)], 12))(ages)
+    longest, periods = max(ages.max(), 1e-6), network.population.periods
+    if not periods:
+        knots = longest * np.linspace(0, 1, 9) ** 2
+        counts = [score_newcomers(network, covariates, ForecastOptions(age))["expected_purchases"] for age in knots[1:]]
+        # Rounded, since a slope of 1e-300 would overflow the interpolator.
+        return PchipInterpolator(knots, np.round([0, *(each.mean().item() for each in counts)], 12))(ages)
+
+    # One newcomer's curve on a steady clock; then each cohort's purchases of a period are scaled by its speed.
+    population = copy.deepcopy(network.population).cpu()
+    first = periods.index(torch.from_numpy(born).double())
+    ages = (periods.index(torch.from_numpy(dates).double()) - first[:, None]).clamp(min=0).long()
+    count = max(int(ages.max()), 1)
+    clock = population.clock.over(periods, first.min().item(), first.max().item() + count)
+    population.extend(population.structure | {"season": False, "events": None})
+    ends = list(range(1, min(count, LONGEST) + 1))
+    each = RoughForecast.of(JointLikelihood(population, Histories.newborn(covariates), 0), ends).monthly
+    each = torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
+    added = each * clock.speed(first[:, None] + torch.arange(1, count + 1))
+    return torch.nn.functional.pad(added.cumsum(1), (1, 0)).gather(1, ages).numpy()
 
 
 def expected_frequency(network: AmortizedModel, histories: Histories, world: World | None = None) -> Tensor:
@@ -65,6 +84,11 @@ def lifetime_purchases(population: Population) -> dict[str, float]:
     theory = population.lifetime.mean_purchases(one, one["s_lambda"] / one["r_lambda"]).item()
     latents = draw_latents(population, theta, np.random.default_rng(0))
     k = latents.k.clamp(min=SMALLEST_K)
+    if population.periods:  # lapses, and purchases that share a period, slow the pace that is seen
+        pace = population.period_law(k[:1024], latents.rate[:1024].log()).pace(k.new_ones(1)) / population.periods.days
+        share = pace.mean() / latents.rate[:1024].mean()
+        theory = population.lifetime.mean_purchases(one, share * one["s_lambda"] / one["r_lambda"]).item()
+        latents = replace(latents, rate=share * latents.rate)
     steady = (latents.rate * latents.lifetime).clamp(max=1e12)
     count = expected_renewals(population.renewal, steady, k)
     # Only the difference from renewal theory is averaged: it is bounded, while the count has a heavy tail.

@@ -15,6 +15,7 @@ from wtyd.inference.posterior.shared import SharedGrids, can_share
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.predict import tabulated
+from wtyd.predict.correction import corrected
 from wtyd.predict.forecast import forecast, renewal_theory
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.period_paths import PeriodState
@@ -36,6 +37,8 @@ def score_in_periods(
         horizon, *ends = (periods.within(date, days) for days in (options.horizon, *options.period_ends))
         now = periods.index(some.now[:1])
         for part, columns in _score(network, some, options, now.item(), horizon, ends):
+            if "correction" in population.structure:
+                columns = corrected(population, some[part], columns, horizon, (1 - options.interval) / 2)
             wait = (columns["median_wait"] / periods.days).round().clamp(min=1)
             yield rows[part], columns | {"median_wait": periods.start(now + wait) - date}
 

@@ -38,6 +38,11 @@ class RenewalTables:
         """The clock's time from now to the end of so many whole `periods`."""
         return self.clock.end(self.now + periods) - self.clock.end(periods.new_tensor(self.now))
 
+    def shares(self, ends: list[int]) -> Tensor:
+        """[E, I] the part of each cell, by the clock's time, that lies in each run of periods up to `ends`."""
+        cuts, edges = self.reading(self.edges.new_tensor([0, *ends])), self.readings[: self.inside + 1]
+        return ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0).float()
+
     def average(self, weight: Tensor, age: Tensor, by_count: bool = False) -> Tensor:
         """[C, B] the tables' columns under `weight` [B, N], for customers in order of `age`.
 

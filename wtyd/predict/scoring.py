@@ -68,7 +68,7 @@ def _variational(
             "regularity": q.k.mean() if q.k else encoded.theta["k"],
             "log_likelihood": log_likelihood[rows],
         }
-        state = ForecastState.variational(encoded, q)
+        state = ForecastState.variational(encoded, q, network.objective.predictive_draws)
         yield rows, summary | {"p_alive": state.p_alive} | forecast(state, options)
 
 
@@ -84,3 +84,12 @@ def p_alive(network: AmortizedModel, histories: Histories, variational: bool = F
         return columns
 
     return World(device=str(network.device)).map(work, histories)["p_alive"]
+
+
+def describe_unresolved(count: int) -> list[str]:
+    """A warning, if `score` marked any customers as `unresolved`."""
+    warning = (
+        f"For {count:,} customers even the finest quadrature left a doubt, so their figures may be off by a few percent. "
+        "That happens where purchases are almost perfectly regular."
+    )
+    return [warning] * bool(count)

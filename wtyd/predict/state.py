@@ -19,8 +19,6 @@ from wtyd.model.renewal.censored import CensoredITT
 from wtyd.model.renewal.function import SMALLEST_K
 from wtyd.numerics.nodes import sobol
 
-VARIATIONAL_DRAWS = 256
-
 
 @dataclass(frozen=True)
 class ForecastState:
@@ -45,12 +43,12 @@ class ForecastState:
         return cls(population.renewal, population.lifetime, theta, *belief, *present)
 
     @classmethod
-    def variational(cls, encoded: Encoded, q: Factors) -> "ForecastState":
+    def variational(cls, encoded: Encoded, q: Factors, draws: int) -> "ForecastState":
         silence = encoded.histories.silence
-        log_k, log_rate = q.draw(encoded, -sobol(2, VARIATIONAL_DRAWS, silence.device).flip(0)[..., None].log())
+        log_k, log_rate = q.draw(encoded, -sobol(2, draws, silence.device).flip(0)[..., None].log())
         theta = {"shape_tau": q.remaining.shape, "scale_tau": (-q.remaining.log_rate).exp()}
-        weight = torch.full_like(log_rate, 1 / VARIATIONAL_DRAWS)[None]
-        p_alive = (-q.remaining.hazard(silence.log())).exp()  # Eq. 38
+        weight = torch.full_like(log_rate, 1 / draws)[None]
+        p_alive = (-q.remaining.cumulative_hazard(silence.log())).exp()  # Eq. 38
         belief = (log_k.exp().clamp(min=SMALLEST_K), log_rate[None], weight, p_alive)
         present = (silence, silence, encoded.histories.frequency)
         return cls(encoded.population.renewal, WeibullLifetime(), theta, *belief, *present)

@@ -82,10 +82,8 @@ def forecast(
         columns["purchases_low"][rows] = _quantile(at_least, tables.counts, 1 - tail)
         columns["purchases_high"][rows] = _quantile(at_least, tables.counts, tail)
         columns["p_alive_at_horizon"][rows] *= (1 - leaves).clamp(min=0)
-    if ends:  # a cell's purchases are spread over its periods by the clock's time
-        cuts, edges = tables.reading(tables.edges.new_tensor([0, *ends])), tables.readings[: tables.inside + 1]
-        shares = ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0)
-        columns["by_period"] = ((shares.float() @ by_cell) * (expected / by_cell.sum(0).clamp(min=1e-37))).T
+    if ends:
+        columns["by_period"] = ((tables.shares(ends) @ by_cell) * (expected / by_cell.sum(0).clamp(min=1e-37))).T
     return columns
 
 

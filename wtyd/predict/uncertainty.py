@@ -5,14 +5,19 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import gammaincinv
 
 from wtyd.data.histories import Histories
+from wtyd.data.periods import MONTH
+from wtyd.inference.mle.joint import JointLikelihood
 from wtyd.inference.mle.likelihood import FreeValues
 from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
+from wtyd.predict.renewal_tables import LONGEST
+from wtyd.predict.rough import RoughForecast
 from wtyd.predict.scoring import score
 
 Z95 = 1.959963984540054
@@ -73,6 +78,13 @@ def covariate_effects(fitted: Fitted) -> list[dict[str, Any]]:
             sentence += f" (95% interval {low - 1:+.0%} to {high - 1:+.0%})"
             effect |= {"low": low, "high": high, "log_standard_error": float(error)}
         effects.append(effect | {"sentence": sentence + "."})
+    for effect in fitted.record.get("event_effects", []):
+        name, factor, low, high = (effect[key] for key in ("event", "factor", "low", "high"))
+        verdict = f"runs {abs(factor - 1):.0%} {'faster' if factor > 1 else 'slower'}"
+        sentence = f"During {name}, buying {'shows no clear change' if low < 1 < high else verdict}"
+        sentence += f" (95% interval {low - 1:+.0%} to {high - 1:+.0%})."
+        figures = {key: value for key, value in effect.items() if key != "event"}
+        effects.append({"covariate": name, "change": name, "on": "purchase clock", **figures, "sentence": sentence})
     return effects
 
 
@@ -81,24 +93,57 @@ def relative_variance_of_total(fitted: Fitted, sample: Histories, horizon: float
     if "covariance" not in fitted.record:
         return 0.0
     network = copy.deepcopy(fitted.network)
-    free, plain = FreeValues(network.population), ForecastOptions(horizon)
-    centre = network.population.intercept.detach().clone()
+    population, periods = network.population, network.population.periods
+    free, centre = FreeValues(population), population.intercept.detach().clone()
+    if periods:
+        rough = JointLikelihood(population.cpu(), sample, 0, rough=True)
+        ends = [min(max(round(horizon / periods.days), 1), LONGEST)]
 
     def expected(coordinate: int, step: float) -> torch.Tensor:
         with torch.no_grad():
-            network.population.intercept.copy_(centre)[coordinate] += step
-        return score(network, sample, plain, world)["expected_purchases"]
+            population.intercept.copy_(centre)[coordinate] += step
+        if periods:
+            return torch.from_numpy(RoughForecast.of(rough, ends).expected)
+        return score(network, sample, ForecastOptions(horizon), world)["expected_purchases"]
 
-    slopes, total = torch.zeros(len(sample), len(centre), dtype=torch.float64), 0.0
+    slopes, base = torch.zeros(len(sample), len(centre), dtype=torch.float64), expected(0, 0)
     for coordinate in free.coordinate.unique().tolist():
-        up, down = expected(coordinate, 0.1), expected(coordinate, -0.1)
-        slopes[:, coordinate], total = (up - down) / 0.2, float((up + down).sum()) / 2
+        slopes[:, coordinate] = (expected(coordinate, 0.05) - base) / 0.05
+    total = float(base.sum())
     gradient = (free.design(sample.covariates) * slopes[:, free.coordinate]).sum(0).numpy() / max(total, 1e-300)
     return float(gradient @ np.array(fitted.record["covariance"]) @ gradient)
 
 
-def total_interval(mean: float, variance: float, level: float) -> tuple[float, float]:
-    """From the Gamma with these moments, which is normal for a large base and positive for a small one."""
+def model_error(fitted: Fitted, days: float, revenue: bool = False) -> float:
+    """The variance of the log of a total over so many `days`, that the backtests showed beyond sampling error."""
+    if not (errors := fitted.record.get("model_error")):
+        return 0.0
+    backtested = float(np.mean([each["days"] for each in fitted.record["backtests"]]))
+    # Months err about a backtest's total independently. Shorter periods err more, but not without limit.
+    monthly = min(max(MONTH / days - MONTH / backtested, 0), 3) * errors["month"] ** 2
+    return errors["total"] ** 2 + monthly + revenue * errors["spend"] ** 2
+
+
+def period_intervals(fitted: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Add `_low` and `_high` for `purchases` and any `revenue`, to periods that have `days` and perhaps variances."""
+    bounds = {}
+    for name in [name for name in ("purchases", "revenue") if name in frame]:
+        purchases, mean = frame["purchases"].clip(lower=1e-300), frame[name]
+        relative = frame.get("variance", purchases) / purchases**2
+        if name == "revenue" and fitted.spend:  # amounts vary within a customer, and between customers
+            relative = relative + (1 / fitted.spend.p + 1 / max(fitted.spend.q - 2, 0.5)) / purchases
+        rows = zip(mean, relative.fillna(0).clip(upper=1e12), frame["days"], strict=True)
+        pairs = [total_interval(m, r * m**2, level, model_error(fitted, d, name == "revenue")) for m, r, d in rows]
+        bounds[f"{name}_low"], bounds[f"{name}_high"] = np.reshape(pairs, (-1, 2)).T
+    return frame.assign(**bounds)
+
+
+def total_interval(mean: float, variance: float, level: float, log_variance: float = 0.0) -> tuple[float, float]:
+    """From the Gamma with these moments, which is normal for a large base and positive for a small one.
+
+    `log_variance` is that of the model's own error, a factor on the total.
+    """
+    variance += log_variance * mean**2
     if mean < 1e-9 or variance < 1e-12 * mean**2:
         return mean, mean
     low, high = gammaincinv(mean**2 / variance, [(1 - level) / 2, (1 + level) / 2]) * variance / mean

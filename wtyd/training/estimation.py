@@ -18,11 +18,17 @@ from wtyd.inference.mle.newton import climb, maximize, shortfall
 from wtyd.inference.parallel import World
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.uncertainty import covariance_from
+from wtyd.training.extension import extend
 from wtyd.training.trainer import start_network, train
 
 
-def settle(network: AmortizedModel, histories: Histories, config: Config, world: World) -> dict[str, Any]:
-    """Take any Newton steps, judge convergence on the exact likelihood, and estimate the covariance."""
+def settle(
+    network: AmortizedModel, histories: Histories, config: Config, world: World, information: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Take any Newton steps, judge convergence on the exact likelihood, and estimate the covariance.
+
+    `information` is used for that if it is known already.
+    """
     likelihood, method = Likelihood(network, histories, world), config["parameter_intervals"]["method"]
     if config["newton"]["enabled"]:
         point, converged = maximize(likelihood, config["newton"]["steps"])
@@ -31,7 +37,11 @@ def settle(network: AmortizedModel, histories: Histories, config: Config, world:
         point = likelihood.at(likelihood.free.get())
         converged = bool(np.isfinite(point.spread).all()) and shortfall(likelihood, point) < len(point.values)
         advice = "Set newton.enabled=true to reach it."
-    record: dict[str, Any] = {"converged": converged, "warnings": [], "rounding_corrected": False}
+    record: dict[str, Any] = {
+        "converged": converged,
+        "warnings": [],
+        "rounding_corrected": bool(network.population.periods),
+    }
     if not converged:
         record["warnings"].append(f"The fit has not converged to the maximum of the exact likelihood. {advice}")
 
@@ -44,7 +54,8 @@ def settle(network: AmortizedModel, histories: Histories, config: Config, world:
         likelihood = (FrozenBound if method == "elbo" else Likelihood)(network, histories, world)
         point = likelihood.at(likelihood.free.get())
     # Away from the maximum the exact Hessian need not be definite, but the scores' spread always is.
-    information = likelihood.information(point) if converged or method == "elbo" else point.spread
+    if information is None:
+        information = likelihood.information(point) if converged or method == "elbo" else point.spread
     if np.isfinite(information).all():
         record["covariance"] = covariance_from(information).tolist()
     return record
@@ -68,10 +79,15 @@ def _refit(network: AmortizedModel, histories: Histories, config: Config, refit:
     return FreeValues(network.population).get()
 
 
-def refine(fitted: Fitted, customers: Customers, folds: Folds, world: World) -> None:
-    """All that follows the gradient steps: the maximum of the exact likelihood, and the estimates' errors.
+def refine(fitted: Fitted, customers: Customers, folds: Folds, world: World, calendar: Any = None) -> None:
+    """All that follows the gradient steps: the additions, the exact likelihood's maximum, and the estimates' errors.
 
     `customers` are the training sample. Every rank calls this, and ends with the same `fitted`.
     """
-    settled = settle(fitted.network, customers.histories(fitted.coding), fitted.config, world)
+    network, histories, information = fitted.network, customers.histories(fitted.coding), None
+    if fitted.config["whole_periods"]:
+        if network.population.renewal.regularity.integer:  # chosen in continuous time, and then held
+            maximize(Likelihood(network, histories, world), fitted.config["newton"]["steps"])
+        information = extend(fitted, customers, calendar, world)
+    settled = settle(network, histories, fitted.config, world, information)
     fitted.record |= settled | {"warnings": settled["warnings"] + fitted.record["warnings"]}

@@ -50,7 +50,7 @@ def run(log: Any, config: Config, out: str | None = None) -> Fitted:
         # Refine
         stack.enter_context(one_thread())
         with _timed(timings, "newton"):
-            refine(fitted, prepared.customers, prepared.folds, world)
+            refine(fitted, prepared.customers, prepared.folds, world, config["calendar"])
             if prepared.held_out is not None:
                 fitted.record["cold_start"] = compare_priors(fitted, prepared.source.first, prepared.held_out, world)
         if not folder:

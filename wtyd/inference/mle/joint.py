@@ -5,6 +5,7 @@ slightly coarser model. That is what makes it quick enough to refit at every ori
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -13,12 +14,15 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.mle.likelihood import EFFECT_PRECISION, FreeValues, Point
+from wtyd.inference.parallel import World
 from wtyd.inference.posterior.shared_grid import SharedGrid
-from wtyd.inference.posterior.tabulated import COARSE, SharedPosterior, Steps, Tables
+from wtyd.inference.posterior.tabulated import COARSE, SharedPosterior, Tables
+from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 
-CELLS_AT_ONCE = 2**22
+CELLS_AT_ONCE = 2**19
+ROUGH, FITTING = (2.4, 3e-3), (1.8, 1e-4)  # the grids' steps and tails; see `SharedGrid.of`
 MARGIN = 0.3  # how far the log rate may move before the grid has to be laid out again
 
 
@@ -26,10 +30,10 @@ class AllValues:
     """The population's free values, followed by each addition's."""
 
     def __init__(self, population: Population) -> None:
-        self.own, self.additions = FreeValues(population), list(population.additions().values())
+        self.own, self.additions = FreeValues(population), population.additions()
         self.low, self.high = (self._joined(getattr(self.own, side), side) for side in ("low", "high"))
         self.centre = self._joined(np.zeros_like(self.own.low), "centre")
-        blocks = [each.precision.cpu().numpy() for each in self.additions]
+        blocks = [each.precision.cpu().numpy() for each in self.additions.values()]
         self.precision = scipy.linalg.block_diag(np.diag(EFFECT_PRECISION * self.own.is_effect), *blocks)
 
     def get(self) -> np.ndarray:
@@ -37,69 +41,105 @@ class AllValues:
 
     @torch.no_grad()
     def set(self, values: np.ndarray) -> None:
-        own, *added = np.split(values, np.cumsum([len(self.own.low), *(len(each.low) for each in self.additions)])[:-1])
+        own, *added = np.split(
+            values, np.cumsum([len(self.own.low), *(len(each.low) for each in self.additions.values())])[:-1]
+        )
         self.own.set(own)
-        for addition, part in zip(self.additions, added, strict=True):
+        for addition, part in zip(self.additions.values(), added, strict=True):
             addition.values.copy_(torch.from_numpy(part))
 
     def gradient(self, height: Tensor) -> np.ndarray:
         linear = [] if self.own.weights is None else [self.own.weights]
-        inputs = [self.own.population.intercept, *linear, *(each.values for each in self.additions)]
+        inputs = [self.own.population.intercept, *linear, *(each.values for each in self.additions.values())]
         slopes = [each.cpu() for each in torch.autograd.grad(height, inputs, materialize_grads=True)]
         table = torch.cat([slopes[0][None], *slopes[1 : 1 + len(linear)]])
         return torch.cat([table[self.own.column, self.own.coordinate], *slopes[1 + len(linear) :]]).numpy()
 
     def _joined(self, own: np.ndarray, name: str) -> np.ndarray:
-        return np.concatenate([own, *(getattr(each, name).detach().cpu().numpy() for each in self.additions)])
+        return np.concatenate([own, *(getattr(each, name).detach().cpu().numpy() for each in self.additions.values())])
 
 
 class JointLikelihood:
-    """What `newton.climb` needs. `curvature` stands in for the scores' spread, which costs a pass for each value."""
+    """What `newton.climb` needs, on the CPU. The climb ends within `tolerance` nats of the top.
 
-    def __init__(self, population: Population, histories: Histories, tolerance: float, steps: Steps = COARSE) -> None:
-        self.population, self.free, self.tolerance, self.steps = population, AllValues(population), tolerance, steps
-        self.customers = len(histories)
+    `curvature` stands in for the scores' spread, which costs a pass for each value. A `rough` grid has a third of
+    the nodes, and is enough to compare forecasts. With a `world`, the customers are shared out over its threads.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        histories: Histories,
+        tolerance: float,
+        *,
+        rough: bool = False,
+        curvature: np.ndarray | None = None,
+        grid: SharedGrid | None = None,
+        world: World | None = None,
+    ) -> None:
+        self.population, self.free, self.world = population, AllValues(population), world or World(cores=1)
+        self.customers, self.tolerance, self.rough, self.curvature = len(histories), tolerance, rough, curvature
         distinct, place = population.observed(histories).distinct()
         order = distinct.silence.argsort()
-        self.histories, self.place = distinct[order].to(population.intercept.device), order.argsort()[place]
-        self.repeats = self.place.bincount().double().to(population.intercept.device)
-        self.curvature: np.ndarray | None = None
-        self.lay_out()
+        self.histories, self.place = distinct[order], order.argsort()[place]
+        self.repeats = self.place.bincount().double()
+        self.lay_out(grid)
 
-    def lay_out(self) -> None:
+    def lay_out(self, grid: SharedGrid | None = None) -> None:
         """Fit the grid to the population as it now is, and to the customer who made the median purchase."""
-        population, frequency = self.population, self.histories.frequency.cpu()
+        population, frequency = self.population, self.histories.frequency
         gaps = int(np.clip(np.median(frequency.repeat_interleave(frequency)) if frequency.any() else 0, 3, 24))
-        self.grid = SharedGrid.of(population, gaps, MARGIN + population.structure.get("spread", 0))
-        pieces = torch.arange(len(frequency)).split(CELLS_AT_ONCE // len(self.grid.log_k))
-        self.pieces = [self.histories[rows.to(self.repeats.device)] for rows in pieces]
+        margin = MARGIN + population.structure.get("spread", 0)
+        self.grid = grid or SharedGrid.of(population, gaps, margin, *(ROUGH if self.rough else FITTING))
+        pieces = torch.arange(len(frequency)).chunk(max(len(frequency) * len(self.grid.log_k) // CELLS_AT_ONCE, 1))
+        self.pieces = [(self.histories[rows], self.repeats[rows]) for rows in pieces]
 
-    def posteriors(self) -> Iterator[tuple[Tables, dict[str, Tensor], Timeline, SharedPosterior]]:
+    def posteriors(
+        self, part: slice = slice(None)
+    ) -> Iterator[tuple[Tensor, Tables, Theta, Timeline, SharedPosterior]]:
+        """For each piece of the distinct histories: how many customers have each, and what was worked out."""
         population = self.population
-        tables = Tables(population, self.grid, self.steps)
-        for piece in self.pieces:
+        sharp = "anniversary" in population.components
+        tables = Tables(population, self.grid, replace(COARSE, length=32) if sharp else COARSE)
+        for piece, repeats in self.pieces[part]:
             coordinates = population.coordinates(piece)
             theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])
             timeline = population.timeline(piece)
-            yield tables, theta, timeline, tables.posterior(theta, timeline, normalized=True)
+            yield repeats, tables, theta, timeline, tables.posterior(theta, timeline, normalized=True)
 
     def at(self, values: np.ndarray) -> Point:
         if self.curvature is None:
-            self.curvature = self.spread(values)
-        with torch.enable_grad():
-            height = self.repeats @ self._heights(values)
-            gradient = self.free.gradient(height)
-        pull = self.free.precision @ (values - self.free.centre)
-        return Point(values, height.item() - pull @ (values - self.free.centre) / 2, gradient - pull, self.curvature)
+            self.curvature = self._spread(values)
+        self.free.set(values)
+        threads = min(self.world.cores, len(self.pieces))
 
-    @torch.no_grad()
-    def spread(self, values: np.ndarray, step: float = 0.02) -> np.ndarray:
+        def share(first: int) -> np.ndarray:
+            with torch.enable_grad():
+                parts = self.posteriors(slice(first, None, threads))
+                height = torch.stack([repeats @ posterior.log_likelihood for repeats, *_, posterior in parts]).sum()
+                return np.append(height.item(), self.free.gradient(height))
+
+        total, away = np.sum(self.world.threaded(share, range(threads)), 0), values - self.free.centre
+        pull = self.free.precision @ away
+        return Point(values, total[0] - pull @ away / 2, total[1:] - pull, self.curvature)
+
+    def hessian(self, values: np.ndarray, moved: np.ndarray, step: float = 0.03) -> np.ndarray:
+        """[n, n] minus the second derivatives in the values at the places `moved`, by differences of gradients."""
+        nudged = [self.at(values + nudge).gradient for nudge in step * np.eye(len(values))[moved]]
+        falls = (self.at(values).gradient - np.array(nudged))[:, moved] / step
+        return (falls + falls.T) / 2
+
+    def by_customer(self) -> np.ndarray:
+        return self._heights(self.free.get())[self.place].numpy()
+
+    def _spread(self, values: np.ndarray, step: float = 0.02) -> np.ndarray:
         """[N, N] the outer product of the customers' scores, by differences, plus the prior's precision."""
         heights = torch.stack([self._heights(values + nudge) for nudge in step * np.eye(len(values))], 1)
         scores = ((heights - self._heights(values)[:, None]) / step).nan_to_num(0, 0, 0)
         scores = scores - self.repeats @ scores / self.customers
-        return (scores.T * self.repeats @ scores).cpu().numpy() + self.free.precision
+        return (scores.T * self.repeats @ scores).numpy() + self.free.precision
 
+    @torch.no_grad()
     def _heights(self, values: np.ndarray) -> Tensor:
         self.free.set(values)
         return torch.cat([posterior.log_likelihood for *_, posterior in self.posteriors()])

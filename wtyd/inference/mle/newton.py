@@ -17,7 +17,7 @@ def maximize(likelihood: Likelihood, steps: int) -> tuple[Point, bool]:
     """`climb`; and where k must be a whole number, again with k pinned on either side of the best real one."""
     population, free = likelihood.network.population, likelihood.free
     point, reached = climb(likelihood, steps)
-    if not population.renewal.regularity.integer:
+    if not (population.renewal.regularity.integer and population.fits_k):
         return point, reached
     coordinate = population.names.index("k")
     place, k = free.coordinate.tolist().index(coordinate), population.values()["k"]

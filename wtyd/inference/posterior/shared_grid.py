@@ -34,7 +34,9 @@ class SharedGrid:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, population: Population, gaps: int, margin: float = 0.0) -> "SharedGrid":
+    def of(
+        cls, population: Population, gaps: int, margin: float = 0.0, spacing: float = STEP, tail: float = TAIL
+    ) -> "SharedGrid":
         """For the average customer's parameters, and those whose log rate is up to `margin` away from them."""
         values, renewal = population.values(), population.renewal
         log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
@@ -42,14 +44,14 @@ class SharedGrid:
         error_in_k = np.zeros((1, len(SHARES)))
         if renewal.regularity.per_customer:
             shape, rate = values["s_k"], values["r_k"]
-            low, knee, sharpest, high = np.clip(_quantiles(shape, rate, 0.02, 0.97), *K_SPAN)
+            low, knee, sharpest, high = np.clip(_quantiles(shape, rate, tail, 0.02, 0.97), *K_SPAN)
             spread = margin / 2 * np.array([-1, -1, 1])
-            log_k, height = _rule(*(np.log([low, knee, high]) + spread), STEP / math.sqrt(shape + 1.2 * gaps), 0.5)
+            log_k, height = _rule(*(np.log([low, knee, high]) + spread), spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
             error_in_k = _aliasing(shape + 1.2 * counts, height[:, None])
             error_in_k[[0, -1]] = 1
 
         shape, rate = values["s_lambda"], values["r_lambda"]
-        low, knee, _, high = np.log(_quantiles(shape, rate, 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
+        low, knee, _, high = np.log(_quantiles(shape, rate, tail, 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
         knee = min(max(knee, -math.log(4 * population.structure["window"])), high)  # a slower rate is hardly seen
         # What a gap says of the log rate: the habit's share, and about one from any other component.
         worth, most = (
@@ -58,7 +60,7 @@ class SharedGrid:
         )
         rows = []
         for row, each in enumerate(worth):
-            step = STEP / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
+            step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
             step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))
             # Each row is shifted by its own fraction of a step, so that errors cancel across rows.
             log_rate, width = _rule(max(low, knee - 60), knee, high, step, GOLDEN * row % 1)
@@ -78,8 +80,8 @@ class SharedGrid:
         return torch.cat(columns, 1).float().to(self.log_k.device)
 
 
-def _quantiles(shape: float, rate: float, lower: float, upper: float) -> np.ndarray:
-    return np.append(gammaincinv(shape, [TAIL, lower, upper]), gammainccinv(shape, TAIL)).clip(min=1e-300) / rate
+def _quantiles(shape: float, rate: float, tail: float, lower: float, upper: float) -> np.ndarray:
+    return np.append(gammaincinv(shape, [tail, lower, upper]), gammainccinv(shape, tail)).clip(min=1e-300) / rate
 
 
 def _rule(low: float, knee: float, high: float, step: float, shift: float) -> tuple[np.ndarray, np.ndarray]:

@@ -147,6 +147,15 @@ class Timeline:
         """[B] the censored gap's length so far."""
         return self.reached(self.silence)
 
+    @cached_property
+    def bought(self) -> Tensor:
+        """[G] the period of each repeat purchase."""
+        histories = self.histories
+        return (
+            self.now[histories.owner]
+            + ((histories.elapsed - histories.total_time[histories.owner]) / self.days).round()
+        )
+
     def reached(self, periods: Tensor | float) -> Tensor:
         """[..., B] the censored gap's length at the end of so many `periods` after the last purchase."""
         return self.clock.end(self.last + periods) - self.clock.middle(self.last)
@@ -157,7 +166,5 @@ class Timeline:
         length = (histories.gaps / self.days).round()
         if clock.speeds is None:
             return torch.full_like(length, 0.5), length - 0.5, torch.ones_like(length)
-        to = (
-            self.now[histories.owner] + (histories.elapsed - histories.total_time[histories.owner]) / self.days
-        ).round()
+        to = self.bought
         return clock.speed(to - length) / 2, clock.end(to - 1) - clock.middle(to - length), clock.speed(to)

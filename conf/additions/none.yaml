@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - default
+  - _self_
+
+whole_periods: false
