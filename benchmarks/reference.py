@@ -4,6 +4,7 @@ Everything is in periods. `speed` gives the clock's speed in each period from 0 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import gammaln, logsumexp, ndtr, ndtri
@@ -58,7 +59,7 @@ class Reference:
             shape * np.log(inverse * x) - inverse * x - gammaln(shape)
             for x, shape, inverse in ((k, theta["s_k"], theta["r_k"]), (rate, theta["s_lambda"], theta["r_lambda"]))
         )
-        for a, b in zip(bought, bought[1:], strict=False):
+        for a, b in pairwise(bought):
             density = density + np.log(np.maximum(survival(a, b - 1) - survival(a, b), 1e-300) / survival(a, a))
         born, last = bought[0], bought[-1]
         alive = self.lasts(now - born) * survival(last, now)

@@ -13,6 +13,7 @@ from wtyd.model.renewal.censored import CensoredITT
 
 SLOPES = {f"slope_tau_{i}": 1.4 for i in range(4)}
 TIMED = {
+    "monotone": ({"unit_tau": 150.0, "level_tau": 1.0, "shape_tau": 1.4}, stats.weibull_min(1.4, scale=150)),
     "pareto": ({"s_tau": 2.5, "r_tau": 300.0}, stats.lomax(2.5, scale=300)),
     "exponential": ({"scale_tau": 150.0}, stats.expon(scale=150)),
     "weibull": ({"shape_tau": 0.7, "scale_tau": 150.0}, stats.weibull_min(0.7, scale=150)),

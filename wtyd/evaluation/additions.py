@@ -44,7 +44,7 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
         month = days.astype("datetime64[M]").astype(int) % 12
         by_month = np.bincount(month, speeds) / np.bincount(month)
         described["season"] = {"by_month": by_month.tolist(), "by_week": speeds[3::7].tolist()}
-        high, low = by_month.argmax(), by_month.argmin()
+        high, low = int(by_month.argmax()), int(by_month.argmin())
         sentences.append(
             f"Buying is quickest in {calendar.month_name[high + 1]} ({by_month[high]:.2f} times the year's pace) "
             f"and slowest in {calendar.month_name[low + 1]} ({by_month[low]:.2f})."

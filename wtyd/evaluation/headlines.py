@@ -16,8 +16,9 @@ def headlines(summary: Summary) -> list[str]:
     if "revenue" in forecast:
         margin = f" and a margin of {forecast['margin']:.0%}" * (forecast["margin"] != 1)
         lines.append(
-            f"That is {forecast['revenue']:,.0f} in revenue ({forecast['revenue_low']:,.0f} to {forecast['revenue_high']:,.0f}), "
-            f"worth {forecast['clv']:,.0f} today at a discount of {100 * forecast['discount']:g}% a year{margin}."
+            f"That is {forecast['revenue']:,.0f} in revenue ({forecast['revenue_low']:,.0f} to "
+            f"{forecast['revenue_high']:,.0f}), worth {forecast['clv']:,.0f} today at a "
+            f"discount of {100 * forecast['discount']:g}% a year{margin}."
         )
         lines += summary["spend"].get("sentences", [])
     lines += summary["additions"]["sentences"] if summary["additions"] else []

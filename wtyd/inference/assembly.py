@@ -21,7 +21,7 @@ Config = Mapping[str, Any]
 PARTS = ("renewal", "lifetime", "prior", "encoder", "objective")
 _OWN_PACKAGES = ("wtyd.model", "wtyd.inference")
 # Settings newer than release 0.1, at their defaults. A user's part from that release does not take them.
-_NEWER = {"inputs": "engineered", "guess": True, "predictive_draws": 256, "penalty": 1.0}
+_NEWER = {"inputs": "engineered", "guess": True, "predictive_draws": 256, "penalty": 10.0}
 Part = TypeVar("Part")
 
 

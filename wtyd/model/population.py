@@ -59,7 +59,7 @@ class Population(nn.Module):
         self.extend({})
 
     def extend(self, structure: Mapping[str, Any]) -> None:
-        """Take on the additions that `structure` describes (see docs/additions.md), keeping the values of any it has."""
+        """Take on the additions that `structure` describes (docs/additions.md). Those it had keep their values."""
         self.structure, known = dict(structure), self.additions()
         self.periods = Periods(**structure["periods"]) if structure else None
         self.components = nn.ModuleDict(

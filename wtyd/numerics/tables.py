@@ -53,7 +53,7 @@ LOWEST_OCTAVE = -8
 
 
 def octave_place(x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Among knots that split each doubling into even `steps`: the knot below `x`, and its share of the way to the next."""
+    """With knots that split each doubling into even `steps`: the one below `x`, and how far on `x` lies."""
     fraction, exponent = torch.frexp(x.detach().clamp(min=2.0**LOWEST_OCTAVE))
     if x.requires_grad:
         fraction = fraction * (x / x.detach())

@@ -47,15 +47,15 @@ def cohort_purchases(network: AmortizedModel, covariates: Tensor, born: np.ndarr
     # One newcomer's curve on a steady clock; then each cohort's purchases of a period are scaled by its speed.
     population = copy.deepcopy(network.population).cpu()
     first = periods.index(torch.from_numpy(born).double())
-    ages = (periods.index(torch.from_numpy(dates).double()) - first[:, None]).clamp(min=0).long()
-    count = max(int(ages.max()), 1)
+    lived = (periods.index(torch.from_numpy(dates).double()) - first[:, None]).clamp(min=0).long()
+    count = max(int(lived.max()), 1)
     clock = population.clock.over(periods, first.min().item(), first.max().item() + count)
     population.extend(population.structure | {"season": False, "events": None})
     ends = list(range(1, min(count, LONGEST) + 1))
     each = RoughForecast.of(JointLikelihood(population, Histories.newborn(covariates), 0), ends).monthly
-    each = torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
-    added = each * clock.speed(first[:, None] + torch.arange(1, count + 1))
-    return torch.nn.functional.pad(added.cumsum(1), (1, 0)).gather(1, ages).numpy()
+    steady = torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
+    added = steady * clock.speed(first[:, None] + torch.arange(1, count + 1))
+    return torch.nn.functional.pad(added.cumsum(1), (1, 0)).gather(1, lived).numpy()
 
 
 def expected_frequency(network: AmortizedModel, histories: Histories, world: World | None = None) -> Tensor:

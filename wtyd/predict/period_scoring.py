@@ -65,8 +65,7 @@ def _score(
             weight, p_alive = posterior.given_alive.div_(posterior.alive_total.float()[:, None]), posterior.p_alive
             grid, coarse = grids.tables(level).grid, min(level, FINEST_TABLES)
             if options.renewal_theory or not 0 < horizon <= LONGEST:
-                nodes = (each.float()[:, None].expand(-1, len(rows)) for each in (grid.log_k, grid.log_rate))
-                log_k, log_rate = (each.contiguous() for each in nodes)
+                log_k, log_rate = (each.float()[:, None].repeat(1, len(rows)) for each in (grid.log_k, grid.log_rate))
                 state, asked = by_paths(rows, log_k, log_rate[None], weight.T[None], p_alive)
             if not 0 < horizon <= LONGEST:
                 columns = forecast(state, asked)
@@ -99,5 +98,5 @@ def _state(
     timeline, (weight, p_alive) = population.timeline(histories, horizon + 800), rest
     belief = (log_k.clamp(-8, 60).exp().float(), log_rate.float(), weight, p_alive)
     present = (histories.silence, histories.total_time, histories.frequency)
-    own = (population, timeline.clock, timeline.now, timeline.last)
-    return PeriodState(population.renewal, population.lifetime, theta, *belief, *present, *own)
+    parts = (population.renewal, population.lifetime, theta)
+    return PeriodState(*parts, *belief, *present, population, timeline.clock, timeline.now, timeline.last)

@@ -59,11 +59,11 @@ class RenewalTables:
                 columns = (columns if by_count else torch.cat([first, columns], 2)).permute(1, 2, 0).contiguous()
                 self._knots |= {(by_count, knot): each for knot, each in zip(new, columns, strict=True)}
         parts = weight.split(sizes)
-        sides = (
+        younger, older = (
             torch.cat([self._knots[by_count, knot + side] @ part.T for knot, part in zip(knots, parts, strict=True)], 1)
             for side in (0, 1)
         )
-        return torch.lerp(*sides, share.float())
+        return torch.lerp(younger, older, share.float())
 
     @cached_property
     def long_run_rate(self) -> Tensor:
@@ -122,7 +122,7 @@ class RenewalTables:
         return self.tables.law.pace(speeds).float() / self.long_run_rate
 
     def _spectrum(self, damping: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """[N, F] the transform of the gap's law, damped so that sums of gaps do not wrap round; and what undoes that."""
+        """[N, F] the transform of the gap's law, damped so that sums do not wrap round; and what undoes that."""
         stretch = 1 if self.clock.speeds is None else float(self._merging.max().clamp(1, 2))
         length = math.ceil(float(self.readings[self.inside]) * stretch) + 2
         size = 2 ** math.ceil(math.log2(2 * length))
@@ -134,7 +134,7 @@ class RenewalTables:
 
 
 def _edges(horizon: int) -> list[int]:
-    """Single periods at first, then cells of a fifth of the time so far; within the horizon, a sixteenth of it at most."""
+    """Single periods at first, then a fifth of the time so far; within the horizon, a sixteenth of it at most."""
     edges = [0]
     while (last := edges[-1]) < 4 * LONGEST:
         width = max(last // (5 if last < 400 else 2), 1)

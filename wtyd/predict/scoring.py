@@ -89,7 +89,7 @@ def p_alive(network: AmortizedModel, histories: Histories, variational: bool = F
 def describe_unresolved(count: int) -> list[str]:
     """A warning, if `score` marked any customers as `unresolved`."""
     warning = (
-        f"For {count:,} customers even the finest quadrature left a doubt, so their figures may be off by a few percent. "
-        "That happens where purchases are almost perfectly regular."
+        f"For {count:,} customers even the finest quadrature left a doubt, so their figures may be off by a few "
+        "percent. That happens where purchases are almost perfectly regular."
     )
     return [warning] * bool(count)

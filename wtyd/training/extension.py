@@ -40,9 +40,12 @@ def extend(fitted: Fitted, customers: Customers, calendar: Any, world: World) ->
     histories = population.observed(sample.histories(fitted.coding))
     selection = Selection.run(population, histories, config, world)
 
-    population, curvature = copy.deepcopy(selection.population), selection.refits and selection.refits[0].curvature
+    population, latest = (
+        copy.deepcopy(selection.population),
+        selection.refits[0].curvature if selection.refits else None,
+    )
     larger = _sample(customers, *FITTED) if population.additions() else sample
-    curvature = curvature * len(larger) / len(sample) if selection.refits else None  # type: ignore[operator]
+    curvature = None if latest is None else latest * len(larger) / len(sample)
     likelihood = JointLikelihood(population, larger.histories(fitted.coding), 0.05, curvature=curvature, world=world)
     climb_jointly(likelihood, max(config["newton"]["steps"], 1))
     population.structure["spread"] = _spread(population, histories)
@@ -131,7 +134,7 @@ def _backtests(fitted: Fitted, selection: Selection, sample: Customers) -> dict[
             if total.sum() > 0 and count @ spend > 0:
                 noise = np.square(total - count * spend).sum() / total.sum() ** 2
                 squares["spend"].append(math.log(total.sum() / (count @ spend)) ** 2 - noise)
-    errors = {name: math.sqrt(max(np.mean(values or 0), 0)) for name, values in squares.items()}
+    errors = {name: math.sqrt(max(sum(values), 0) / max(len(values), 1)) for name, values in squares.items()}
     return {"backtests": rows, "model_error": errors}
 
 

@@ -60,8 +60,8 @@ class Selection:
     @classmethod
     def run(cls, population: Population, sample: Histories, config: Config, world: World) -> "Selection":
         """`population` has its whole periods and its calendar, and `sample` is in those periods."""
-        assert population.periods
         population = _with(population, *(name for name in CANDIDATES if config[name] is True))
+        assert population.periods
         self = cls(population, origins_of(sample, population.periods.days), world, len(sample))
         if self.origins:
             self.refits = self.everywhere(Refit(population, self.origins[0]))

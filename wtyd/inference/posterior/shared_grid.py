@@ -45,8 +45,8 @@ class SharedGrid:
         if renewal.regularity.per_customer:
             shape, rate = values["s_k"], values["r_k"]
             low, knee, sharpest, high = np.clip(_quantiles(shape, rate, tail, 0.02, 0.97), *K_SPAN)
-            spread = margin / 2 * np.array([-1, -1, 1])
-            log_k, height = _rule(*(np.log([low, knee, high]) + spread), spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
+            low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
+            log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
             error_in_k = _aliasing(shape + 1.2 * counts, height[:, None])
             error_in_k[[0, -1]] = 1
 

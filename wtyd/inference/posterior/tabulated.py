@@ -90,7 +90,8 @@ class Tables:
         per_day = histories.frequency * -math.log(timeline.days) + (0 if steady else histories.sum(width.log()))
         with torch.no_grad():
             p_alive = (log_alive - log_total).exp()
-            means = torch.lerp(*(m / m[:, :1].clamp(min=1e-300) for m in (with_gone, with_alive)), p_alive[:, None])
+            if_gone, if_alive = (each / each[:, :1].clamp(min=1e-300) for each in (with_gone, with_alive))
+            means = torch.lerp(if_gone, if_alive, p_alive[:, None])
             column = torch.bucketize(histories.frequency / self.grid.gaps, means.new_tensor(SHARES[:-1]).float())
             error = means[:, 3:].gather(1, column[:, None])[:, 0]
         log_likelihood = log_total + leaving.log_reached + per_day
