@@ -106,7 +106,10 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--seed", type=int, default=0)
     simulate.add_argument("--model", help="simulate from this saved model")
     simulate.add_argument("--trust", action="store_true", help="load parts from outside wtyd, running their code")
-    command(_compare).add_argument("runs", nargs="+", metavar="RUN_DIR")
+    compare = command(_compare)
+    compare.add_argument("runs", nargs="+", metavar="RUN_DIR")
+    ranking = "the holdout's density, which judges models, or the gap to the exact likelihood, which judges encoders"
+    compare.add_argument("--by", default="log_predictive", choices=("log_predictive", "inference_gap"), help=ranking)
     study = command(_study, "name")
     study.epilog = "docs/studies.md lists the studies. Their sizes may follow, such as datasets=40."
     study.add_argument("--out", required=True, metavar="DIR")
@@ -181,10 +184,10 @@ def _simulate(arguments: Arguments, rest: list[str]) -> None:
 
 
 def _compare(arguments: Arguments, rest: list[str]) -> None:
-    """rank finished runs by holdout density, error and time"""
+    """rank finished runs on the same data"""
     from wtyd.training.leaderboard import leaderboard
 
-    print(leaderboard([*arguments.runs, *rest]).to_string(index=False))
+    print(leaderboard([*arguments.runs, *rest], arguments.by).to_string(index=False))
 
 
 def _study(arguments: Arguments, rest: list[str]) -> None:

@@ -108,7 +108,7 @@ def test_odd_logs(model, small, change):
     ("settings", "message"),
     [
         ({"by": "decade"}, "quarter, year or total"),
-        ({"split": "region"}, "region"),
+        ({"split": "region"}, "No column 'region'.* Set split to"),
         ({"split": "customer", "new_customers": True}, "no ids"),
         ({"new_customers": 500}, "not a plan"),
     ],

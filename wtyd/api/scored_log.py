@@ -4,7 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -62,7 +62,13 @@ def open_log(
         warn(rfm.warnings)
         yield cast(ScoredLog, rfm)
         return
-    with open_for_scoring(orders, settings, fitted.record, **dates) as (store, calendar):
+    with ExitStack() as stack:
+        try:
+            store, calendar = stack.enter_context(open_for_scoring(orders, settings, fitted.record, **dates))
+        except WtydError as error:
+            if split in columns or repr(split) not in str(error):
+                raise
+            raise WtydError(str(error).replace("data.covariates", "split to cohort or customer, or")) from None
         warn(store.warnings)
         yield ScoredLog(fitted, store, calendar)
 

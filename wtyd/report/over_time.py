@@ -105,7 +105,7 @@ def _past_and_future(chart: Figure, context: Context, label: str, column: str) -
         axes.plot(*steps(future, periods["purchases"]), color=ORANGE, lw=1.3, label="Known only")
     time_axis(axes, calendar, past[0], future[-1])
     count_axis(axes.yaxis)
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.04 * axes.dataLim.y1 or 1)
     legend(axes)
 
 
@@ -149,7 +149,7 @@ def _finish(axes: Axes, calendar: Calendar, times: np.ndarray) -> None:
     _shade_holdout(axes, calendar)
     time_axis(axes, calendar, times[0], times[-1])
     count_axis(axes.yaxis)
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.04 * axes.dataLim.y1 or 1)
 
 
 def _shade_holdout(axes: Axes, calendar: Calendar) -> None:

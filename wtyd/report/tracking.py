@@ -50,7 +50,7 @@ class Fit:
         sample = self.sample
         for start, size, expected in zip(*np.unique(self.cohort, return_counts=True), self.expected, strict=True):
             repeats = np.sort(sample.times[sample.is_repeat & (self.cohort == start)[sample.owner]])
-            label = sample.calendar.show(start)[:7]
+            label = sample.calendar.show(max(start, sample.first_time.min()))[:7]
             yield label, np.searchsorted(repeats, self.times + 1e-9) / size, expected / size
 
 
