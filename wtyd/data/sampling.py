@@ -1,6 +1,7 @@
 """Samples of the store that fit in memory, whatever its size and order."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,10 @@ class Folds:
             customers, repeats = customers + len(block), repeats + int(block.tally().sum())
         count = math.ceil(max(customers / size, (customers + repeats) / FOLD_PURCHASES))
         return cls(store, calendar, customers, repeats, min(count, customers))
+
+    def blocks(self) -> Iterator[Customers]:
+        """Everyone, in one pass over the store."""
+        return read_customers(self.store, self.calendar, ids=False)
 
     def read(self, fold: int, *, ids: bool = False) -> Customers:
         parts, seen = [], 0

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -68,7 +69,7 @@ def assess(
             write(table)
         running.add(customers, past, scores, table)
         unseen |= fitted.coding.unseen(customers.covariate_table())
-        spend = table["expected_spend"].to_numpy() if "clv" in table.column_names else None
+        spend = np.array(table["expected_spend"]) if "clv" in table.column_names else None
         if spend is not None:
             running.totals.update(revenue_variance=float(revenue_variance(fitted, customers, scores, spend).sum()))
         if held_out:

@@ -66,7 +66,7 @@ def simulate_periods(draws: PeriodState, horizon: float) -> Iterator[Purchases]:
     (paths, customers), time, most = draws.k.shape, draws.time, round(horizon / draws.days)
     rows, uniforms = torch.arange(customers, device=draws.k.device), sobol(2 + NOISE_COLUMNS, paths, draws.k.device)
     chance = draws.chance_within(most)[0]
-    waits = [draws.quantile(chance * uniforms[1, :, None], max(most, 1))[0]]
+    waits = [draws.quantile(chance[None] * uniforms[1, :, None], max(most, 1))[0]]
     k, log_rate, now, made = draws.k.double(), draws.log_rate[0].double(), draws.now, 0
     while True:
         number = torch.arange(made + 1, made + len(waits) + 1, device=rows.device)[:, None]

@@ -21,6 +21,15 @@ from wtyd.predict.options import ForecastOptions
 from wtyd.predict.period_paths import PeriodState
 from wtyd.predict.renewal_tables import LONGEST, RenewalTables
 
+_COUNTED = (
+    "p_active",
+    "expected_purchases",
+    "discounted_purchases",
+    "purchases_low",
+    "purchases_high",
+    "variance",
+    "by_period",
+)
 FINEST_TABLES = 1  # forecasts are smooth in k and the rate, so finer grids borrow this one's by interpolation
 
 
@@ -36,9 +45,11 @@ def score_in_periods(
         some = population.observed(histories if len(rows) == len(histories) else histories[rows])
         horizon, *ends = (periods.within(date, days) for days in (options.horizon, *options.period_ends))
         now = periods.index(some.now[:1])
-        for part, columns in _score(network, some, options, now.item(), horizon, ends):
+        for part, columns in _score(network, some, options, now.item(), max(horizon, 1), ends):
             if "correction" in population.structure:
                 columns = corrected(population, some[part], columns, horizon, (1 - options.interval) / 2)
+            if not horizon:  # no period begins so soon
+                columns |= {name: 0 * columns[name] for name in _COUNTED if name in columns}
             wait = (columns["median_wait"] / periods.days).round().clamp(min=1)
             yield rows[part], columns | {"median_wait": periods.start(now + wait) - date}
 
@@ -64,10 +75,10 @@ def _score(
                 continue
             weight, p_alive = posterior.given_alive.div_(posterior.alive_total.float()[:, None]), posterior.p_alive
             grid, coarse = grids.tables(level).grid, min(level, FINEST_TABLES)
-            if options.renewal_theory or not 0 < horizon <= LONGEST:
+            if options.renewal_theory or horizon > LONGEST:
                 log_k, log_rate = (each.float()[:, None].repeat(1, len(rows)) for each in (grid.log_k, grid.log_rate))
                 state, asked = by_paths(rows, log_k, log_rate[None], weight.T[None], p_alive)
-            if not 0 < horizon <= LONGEST:
+            if horizon > LONGEST:
                 columns = forecast(state, asked)
             else:
                 if coarse < level:

@@ -90,4 +90,5 @@ class SharedGrids:
 def _rounded(population: Population) -> Tensor:
     intercept = population.intercept.detach()
     exact = torch.tensor([name == "k" for name in population.names], device=intercept.device)
-    return torch.where(exact, intercept, (intercept / ROUNDING).round() * ROUNDING)
+    laid_out = torch.tensor([block != "lifetime" for block in population.blocks], device=intercept.device)
+    return torch.where(exact, intercept, (intercept / ROUNDING).round() * ROUNDING) * laid_out

@@ -68,7 +68,7 @@ class SharedGrid:
             error = _aliasing(counts + 1 + shape / scale**2, scale * np.minimum(width, 2 * step)[:, None])
             error[[0, -1]] = 1
             columns = (np.full(len(width), log_k[row]), log_rate, np.log(width * height[row]))
-            rows.append((*columns, np.minimum(error + error_in_k[row], 1)))
+            rows.append((*columns, (error + error_in_k[row]).clip(1e-6, 1)))
         device = population.intercept.device
         return cls(gaps, *(torch.from_numpy(np.concatenate(each)).to(device) for each in zip(*rows, strict=True)))
 
