@@ -71,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         if "model" in positionals:
             sub.add_argument("--trust", action="store_true", help="load parts from outside wtyd, running their code")
             sub.add_argument("--device", help="where to compute, such as cuda or cuda:1 (default: cpu)")
+            sub.add_argument("--calendar", metavar="FILE", help="a newer table of promotions and other events")
         return sub
 
     predict, forecast = command(_predict, "model", "log"), command(_forecast, "model", "log")
@@ -216,7 +217,9 @@ def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator
         inputs = [*log_files(logs), *_picked(arguments, "model", "new_customers", "calendar").values()]
         if os.path.realpath(output) in (os.path.realpath(each) for each in inputs if isinstance(each, str | Path)):
             raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
-    with open_log(fitted, logs, data, **_picked(arguments, "split", "as_of", "cutoff", "end")) as log:
+    with open_log(
+        fitted, logs, data, arguments.calendar, **_picked(arguments, "split", "as_of", "cutoff", "end")
+    ) as log:
         yield log
         print(*log.notes, f"As of {log.as_of}.", sep="\n", file=sys.stderr)
 

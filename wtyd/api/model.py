@@ -10,7 +10,7 @@ import pyarrow as pa
 import torch
 
 from wtyd.api.devices import Device, on_device
-from wtyd.api.scored_log import Orders, forecast_options, open_log, warn
+from wtyd.api.scored_log import Log, Orders, forecast_options, open_log, warn
 from wtyd.data.calendar import Date
 from wtyd.data.covariates import describe_unseen
 from wtyd.durations import Duration
@@ -58,6 +58,7 @@ class Model:
 
     Methods that take `orders` also take the `data` settings for reading them, such as `date_order="dmy"`.
     Those given in training apply unless they are replaced. `device` runs one call elsewhere than on the model's own.
+    `calendar` is a newer table of promotions and other events, for a model that was trained with one.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -121,6 +122,7 @@ class Model:
         renewal_theory: bool = False,
         margin: float | None = None,
         unlimited: bool | None = None,
+        calendar: Log | None = None,
         device: Device = None,
         **data: Any,
     ) -> pd.DataFrame:
@@ -130,7 +132,7 @@ class Model:
         """
         asked = {"horizon": horizon, "discount": discount, "interval": interval, "posterior": posterior}
         options = forecast_options(self._fitted, 0, renewal_theory, margin=margin, unlimited=unlimited, **asked)
-        with open_log(on_device(self._fitted, device), orders, data, as_of=as_of) as log:
+        with open_log(on_device(self._fitted, device), orders, data, calendar, as_of=as_of) as log:
             return log.dated(pa.concat_tables(list(log.tables(options))).to_pandas())
 
     def predict_new(
@@ -173,6 +175,7 @@ class Model:
         new_customers: bool | Plan = False,
         split: str | None = None,
         interval: float | None = None,
+        calendar: Log | None = None,
         device: Device = None,
         **data: Any,
     ) -> pd.DataFrame:
@@ -184,7 +187,7 @@ class Model:
         >>> model.forecast(orders, "1y", by="quarter", new_customers=True)[["end", "total_revenue"]]
         """
         options = forecast_options(self._fitted, horizon=horizon, interval=interval)
-        with open_log(on_device(self._fitted, device), orders, data, split, as_of=as_of) as log:
+        with open_log(on_device(self._fitted, device), orders, data, calendar, split, as_of=as_of) as log:
             return log.dated(pd.concat(list(log.forecast(options, by, new_customers, split)), ignore_index=True))
 
     def alive_over_time(
@@ -198,13 +201,20 @@ class Model:
             return log.alive_over_time(customer_id)
 
     def evaluate(
-        self, orders: Orders, cutoff: Date, end: Date | None = None, *, device: Device = None, **data: Any
+        self,
+        orders: Orders,
+        cutoff: Date,
+        end: Date | None = None,
+        *,
+        calendar: Log | None = None,
+        device: Device = None,
+        **data: Any,
     ) -> dict[str, Any]:
         """Forecast from `cutoff` and compare with what came up to `end`: errors, totals, density, coverage.
 
         >>> model.evaluate(orders, "2024-06-30")["rmse"]
         """
-        with open_log(on_device(self._fitted, device), orders, data, cutoff=cutoff, end=end) as log:
+        with open_log(on_device(self._fitted, device), orders, data, calendar, cutoff=cutoff, end=end) as log:
             return log.evaluate()
 
     def report(
@@ -215,6 +225,7 @@ class Model:
         end: Date | None = None,
         horizon: Duration | None = None,
         *,
+        calendar: Log | None = None,
         device: Device = None,
         **data: Any,
     ) -> None:
@@ -222,7 +233,7 @@ class Model:
 
         >>> model.report(orders, "report.html", cutoff="2024-06-30")
         """
-        with open_log(on_device(self._fitted, device), orders, data, cutoff=cutoff, end=end) as log:
+        with open_log(on_device(self._fitted, device), orders, data, calendar, cutoff=cutoff, end=end) as log:
             log.report(path, horizon)
 
     def figures(
@@ -232,6 +243,7 @@ class Model:
         end: Date | None = None,
         horizon: Duration | None = None,
         *,
+        calendar: Log | None = None,
         device: Device = None,
         **data: Any,
     ) -> Mapping[str, "Figure"]:
@@ -241,5 +253,5 @@ class Model:
         """
         with warnings.catch_warnings():
             from wtyd.report import Figures
-        with open_log(on_device(self._fitted, device), orders, data, cutoff=cutoff, end=end) as log:
+        with open_log(on_device(self._fitted, device), orders, data, calendar, cutoff=cutoff, end=end) as log:
             return Figures(log.summarize(horizon))

@@ -25,14 +25,15 @@ from wtyd.data.store import Store
 from wtyd.durations import Duration
 from wtyd.errors import WtydError, WtydWarning
 from wtyd.inference.parallel import World
-from wtyd.predict import timeline, value
+from wtyd.predict import planning, timeline, value
 from wtyd.predict.acquisition import Acquisitions
 from wtyd.predict.business import PeriodForecast
 from wtyd.predict.cache import ScoreCache
+from wtyd.predict.cohorts import whole_periods
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.plan import Plan, read_plan
-from wtyd.predict.scoring import score
+from wtyd.predict.scoring import describe_unresolved, score
 from wtyd.predict.segments import COHORTS, CUSTOMER, ByCohort, ByCovariate, Whole
 from wtyd.predict.table import customer_table
 
@@ -51,13 +52,22 @@ def forecast_options(fitted: Fitted, holdout: float = 0, renewal_theory: bool = 
 
 @contextmanager
 def open_log(
-    fitted: Fitted, orders: Orders, data: Mapping[str, Any], split: str | None = None, **dates: Date | None
+    fitted: Fitted,
+    orders: Orders,
+    data: Mapping[str, Any],
+    events: Log | None = None,
+    split: str | None = None,
+    **dates: Date | None,
 ) -> Iterator["ScoredLog"]:
-    """`data` replaces the reading settings of training. `dates` are `as_of`, or a holdout's `cutoff` and `end`."""
+    """`data` replaces the reading settings of training, and `events` its calendar.
+
+    `dates` are `as_of`, or a holdout's `cutoff` and `end`.
+    """
     columns = [each.name for each in fitted.coding.covariates]
     trained = fitted.config["data"] | {"covariates": columns + [split] * (split not in (None, *COHORTS, *CUSTOMER))}
     given = {key.removeprefix("data."): each for key, each in {**data.get("data", {}), **data}.items()}
     settings = LogSettings.from_config(trained, {key: each for key, each in given.items() if key != "data"})
+    fitted = planning.with_calendar(fitted, events, settings)
     if rfm := ScoredRfm.open(fitted, orders, settings, dates):  # a table of frequency and recency, or the BG/BB
         warn(rfm.warnings)
         yield cast(ScoredLog, rfm)
@@ -108,10 +118,12 @@ class ScoredLog:
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         """The customer table, a block at a time."""
         options = value.for_value(self.fitted, options)
-        scorer = ScoreCache(partial(score, self.fitted.network, options=options))
+        scorer, unresolved = ScoreCache(partial(score, self.fitted.network, options=options)), 0
         for customers in self.customers():
-            histories = customers.histories(self.fitted.coding)
-            yield customer_table(self.fitted, customers, histories, scorer(histories), options)
+            scores = scorer(histories := customers.histories(self.fitted.coding))
+            unresolved += int(scores["unresolved"].sum()) if "unresolved" in scores else 0
+            yield customer_table(self.fitted, customers, histories, scores, options)
+        warn(planning.assumptions(self.fitted, self.calendar, options.horizon) + describe_unresolved(unresolved))
 
     def forecast(
         self, options: ForecastOptions, by: str, new_customers: bool | Plan, split: str | None
@@ -122,7 +134,9 @@ class ScoredLog:
         if new_customers is None or isinstance(new_customers, bool | np.bool_):
             new: Acquisitions | bool = bool(new_customers)
         else:
-            new = read_plan(new_customers, self.calendar, options.horizon)
+            calendar, (days,), _ = whole_periods(self.fitted, self.calendar, ends[-1:])
+            new = read_plan(new_customers, calendar, days)
+        warn(planning.assumptions(self.fitted, self.calendar, options.horizon))
         if split in CUSTOMER:
             if new:
                 raise WtydError("New customers have no ids to split by. Split by cohort, or leave new customers out.")

@@ -12,6 +12,7 @@ from wtyd.durations import Duration, to_days
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import build_network
 from wtyd.model.shop import RETAIL_SPEND, as_retailer, simulate_orders
+from wtyd.model.simulation import with_example_additions
 from wtyd.predict.fitted import Fitted
 
 
@@ -53,6 +54,6 @@ def simulated_log(
     if fitted:
         population, spend = copy.deepcopy(fitted.network.population).cpu(), fitted.spend
     else:
-        network = build_network(compose(list(overrides), settings))
-        population, spend = as_retailer(network.population), RETAIL_SPEND
+        config = compose(list(overrides), settings)
+        population, spend = with_example_additions(as_retailer(build_network(config).population), config), RETAIL_SPEND
     return simulate_orders(population.assign(parameters), customers, to_days(length, "length"), seed, spend)

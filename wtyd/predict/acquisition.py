@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from wtyd.data.calendar import GRACE
 from wtyd.data.customers import Customers
+from wtyd.data.periods import Periods
 from wtyd.durations import YEAR
 from wtyd.predict.trend import project
 
@@ -87,7 +88,7 @@ def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float
 
     # Whole weeks, or the log's own coarser periods: other bins would beat against those.
     span = last - start + step
-    width = step if step > 7 else 1 if span < 56 and step == 1 else 7 if span < YEAR / 2 else 14
+    width = step * max(round((1 if span < 56 else 7 if span < YEAR / 2 else 14) / step), 1)
     seen = min(round(span / width) if step > 7 else math.ceil(span / width), MOST_BINS)
     ahead = math.ceil((calendar.cutoff - last + min(horizon, FURTHEST)) / width) + 1
     edges = last + width * np.arange(-seen, ahead + 1.0)
@@ -106,11 +107,7 @@ def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float
 
 def date_step(sample: Customers) -> float:
     """Days between the dates that the log can hold: 1, or about a week, month or year where it is dated by those."""
-    days = np.unique(np.floor(sample.times))
-    gaps = np.diff(days)
-    if len(gaps) < 2 or gaps.min() < 7:
-        return 1.0
-    return float(gaps[gaps < 1.5 * gaps.min()].mean())
+    return max(Periods.detect(sample.times, replace(sample.calendar, period=None), 1.0).days, 1.0)
 
 
 def _is_closed(arrivals: pd.Series, sample: Customers) -> bool:

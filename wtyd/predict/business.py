@@ -14,7 +14,7 @@ from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.predict.segments import Whole
-from wtyd.predict.uncertainty import total_interval
+from wtyd.predict.uncertainty import period_intervals
 from wtyd.predict.value import revenue_by_period
 
 CELLS = 2**21  # customers times periods that are scored at once
@@ -67,7 +67,7 @@ class PeriodForecast:
     def completed(self, known: pd.DataFrame, future: Future | None) -> pd.DataFrame:
         """Add the intervals, and the whole business's columns, to periods with `purchases` and their `variance`."""
         level = self.options.interval
-        frame = period_intervals(self.fitted, known.copy(), level).drop(columns="variance")
+        frame = period_intervals(self.fitted, known, level).drop(columns="variance")
         if future is None:
             return frame
         # One model forecasts everyone's repeat purchases, so their errors go together; those of the arrivals do not.
@@ -117,13 +117,6 @@ def thinned_variance(counts: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Each period's variance, if purchases fall independently into `counts` [..., E] and total this `variance`."""
     share = counts / counts.sum(-1, keepdims=True).clip(min=1e-300)
     return counts * (1 - share) + share**2 * variance
-
-
-def period_intervals(fitted: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
-    bounds = np.array([total_interval(*row, level) for row in frame[["purchases", "variance"]].to_numpy()]).T
-    for name in [name for name in ("purchases", "revenue") if name in frame]:
-        frame[f"{name}_low"], frame[f"{name}_high"] = bounds * (frame[name] / frame["purchases"]).fillna(0).to_numpy()
-    return frame
 
 
 def _summed(frame: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
+from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
 from wtyd.data.sampling import thin
 from wtyd.durations import YEAR
@@ -55,6 +57,22 @@ def latest_cohorts(sample: Customers) -> Customers:
     return sample[first >= (since if (first >= since).sum() >= CREDIBLE else min(since, np.quantile(first, 0.9)))]
 
 
+def whole_periods(fitted: Fitted, calendar: Calendar, days: np.ndarray) -> tuple[Calendar, np.ndarray, np.ndarray]:
+    """In a log dated by week or month, a period's customers all count on its first day, as its purchases do.
+
+    Gives the calendar at the end of the cutoff's own period; for each of `days` after the cutoff, the days from then
+    to the end of the last period begun; and the days from the cutoff to that period's start.
+    """
+    periods = fitted.network.population.periods
+    if not periods or periods.days <= 1 or calendar.period:
+        return calendar, days, days
+    now = periods.index(torch.tensor([calendar.cutoff], dtype=torch.float64))
+    last = now + torch.tensor([periods.within(calendar.cutoff, each) for each in days])
+    opening = periods.start(now + 1).item()
+    closed = replace(calendar, cutoff=opening - (not calendar.time_unit_days))
+    return closed, periods.start(last + 1).numpy() - opening, periods.start(last).numpy() - calendar.cutoff
+
+
 def follow_cohorts(
     fitted: Fitted, sample: Customers, acquisitions: Acquisitions, ends: np.ndarray, cuts: np.ndarray
 ) -> Future:
@@ -62,8 +80,9 @@ def follow_cohorts(
     cutoff, latest, horizon = sample.calendar.cutoff, latest_cohorts(sample), ends[-1]
     edges = np.unique(np.concatenate([_weeks(horizon), ends, cuts]))
     # Where the log has whole days, those who come in (0, 7] are dated 1 to 7.
+    _, covered, dated = whole_periods(fitted, sample.calendar, edges)
     step = 0 if (sample.times % 1).any() else date_step(sample)
-    born = cutoff + np.minimum((edges[:-1] + edges[1:] + step) / 2, edges[1:])
+    born = cutoff + np.minimum((dated[:-1] + dated[1:] + step) / 2, dated[1:])
 
     past = cutoff - _weeks(cutoff - latest.first_time.min() + 1)[::-1]
     week = np.searchsorted(past[1:-1], latest.times)  # [m] of each purchase
@@ -91,7 +110,7 @@ def follow_cohorts(
             each[f"{name}_revenue"] = each[name] * usual[-len(born) :] * scale
     starts = np.searchsorted(edges, np.append(0, ends[:-1]))
     each = {name: np.add.reduceat(values, starts, axis=1) for name, values in each.items()}
-    return Future(edges, *acquisitions.between(edges), each, max(float(dispersion), 0.0))
+    return Future(edges, *acquisitions.between(covered), each, max(float(dispersion), 0.0))
 
 
 def _weeks(span: float) -> np.ndarray:

@@ -12,8 +12,7 @@ from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
+from wtyd.predict.scoring import p_alive
 
 MOST_PERIODS = 2000
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -63,7 +62,7 @@ def alive_over_time(
         whole = customer.histories(fitted.coding, until=calendar.end)
         histories.append(whole[torch.zeros(len(ages), dtype=torch.int64)].until(torch.from_numpy(ages)))
         frames.append(pd.DataFrame({"date": calendar.dates(first + ages), "purchase": np.isin(ages, bought)}))
-    scores = score(fitted.network, Histories.concatenate(histories), ForecastOptions(1e-6, variational=variational))
-    for frame, p_alive in zip(frames, scores["p_alive"].split([len(frame) for frame in frames]), strict=True):
-        frame.insert(1, "p_alive", p_alive.numpy())
+    chances = p_alive(fitted.network, Histories.concatenate(histories), variational)
+    for frame, own in zip(frames, chances.split([len(frame) for frame in frames]), strict=True):
+        frame.insert(1, "p_alive", own.numpy())
     return frames

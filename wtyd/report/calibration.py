@@ -1,13 +1,17 @@
 """Figures that set groups of customers' forecasts against what they went on to do."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wtyd.report.chart import BLUE, GREY, INK, count_axis, fixed_ticks, legend, panel, percent_axis
 from wtyd.report.context import Context
 
 SMALLEST_GROUP = 10
+OVERDUE = np.array([0, 1, 2, 4, 8, 16])
 
 
 def by_frequency(chart: Figure, context: Context) -> None:
@@ -17,13 +21,28 @@ def by_frequency(chart: Figure, context: Context) -> None:
     if low.iloc[-1] < high.iloc[-1]:
         labels[-1] = f"{low.iloc[-1]}+"
     axes = panel(chart, "Repeat purchases before the cutoff", "Average purchases after it")
+    _bars(axes, labels, groups["actual"].mean(), groups["expected_purchases"].mean())
+    count_axis(axes.yaxis)
+
+
+def comebacks(chart: Figure, context: Context) -> None:
+    outcomes = context.outcomes.query("frequency >= 2").eval("bought = actual > 0")
+    groups = _grouped(outcomes, "overdue", OVERDUE)
+    starts = [OVERDUE[np.searchsorted(OVERDUE, low, "right") - 1] for low in groups["overdue"].min()]
+    labels = [*(f"{a}\N{EN DASH}{b}" for a, b in itertools.pairwise(starts)), f"{starts[-1]}+"]
+    axes = panel(chart, "Silence at the cutoff, in a customer's own mean gaps", "Share who bought again")
+    _bars(axes, labels, groups["bought"].mean(), groups["p_active"].mean())
+    axes.set_ylim(0, 1)
+    percent_axis(axes.yaxis)
+
+
+def _bars(axes: Axes, labels: list[str], actual: pd.Series, forecast: pd.Series) -> None:
     places = np.arange(len(labels))
-    axes.bar(places - 0.19, groups["actual"].mean(), 0.38, color=INK, label="Actual")
-    axes.bar(places + 0.19, groups["expected_purchases"].mean(), 0.38, color=BLUE, label="Forecast")
+    axes.bar(places - 0.19, actual, 0.38, color=INK, label="Actual")
+    axes.bar(places + 0.19, forecast, 0.38, color=BLUE, label="Forecast")
     fixed_ticks(axes.xaxis, places, labels)
     if sum(map(len, labels)) >= 30:
         axes.tick_params("x", labelsize=8)
-    count_axis(axes.yaxis)
     legend(axes)
 
 

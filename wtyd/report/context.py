@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from wtyd.data.sampling import thin
@@ -12,7 +13,7 @@ from wtyd.report.outlook import Business, Pace, forecast_table
 from wtyd.report.tracking import Tracking
 
 RESCORED = 4000
-LONGEST_TIMELINE = 120  # purchases: more would blur together, and each one is scored twice
+TIMELINE = (20, 120)  # purchases: the most wanted, as the cost goes with their square; and the most that do not blur
 
 
 class Context:
@@ -44,7 +45,9 @@ class Context:
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
-        """A row a customer: `frequency`, the forecast for the holdout's length, and the `actual` purchases in it."""
+        """A row a customer: the forecast for the holdout's length, the `actual` purchases in it, their `frequency`,
+        and how `overdue` they were: their silence over their mean gap.
+        """
         assert self.checked
         fitted, sample, options = self.checked.fitted, self.checked.sample, self.checked.options
         names = ["expected_purchases", "p_active"]
@@ -53,7 +56,9 @@ class Context:
             sample, options = thin(sample, RESCORED), replace(options, horizon=sample.calendar.holdout)
             scores = score(fitted.network, sample.histories(fitted.coding), options)
             forecast = pd.DataFrame({name: scores[name].numpy() for name in names})
-        return forecast.assign(frequency=sample.tally(), actual=sample.tally(held_out=True))
+        past = sample.histories()
+        overdue = (past.silence * past.frequency / past.recency.clamp(min=1e-9)).numpy()
+        return forecast.assign(frequency=sample.tally(), overdue=overdue, actual=sample.tally(held_out=True))
 
     @cached_property
     def regulars(self) -> pd.DataFrame:
@@ -66,7 +71,8 @@ class Context:
     @cached_property
     def examples(self) -> dict[str, int]:
         """A few telling customers' rows, by what each is an example of."""
-        short = self.scores[self.base.sample.counts <= LONGEST_TIMELINE]
+        counts = self.base.sample.counts
+        short = self.scores[counts <= np.clip(np.quantile(counts, 0.25), *TIMELINE)]
         alive, frequency = short["p_alive"], short["frequency"]
         merits = {
             "Going strong": short["expected_purchases"][(alive > 0.8) & (frequency > 0)],

@@ -33,6 +33,10 @@ def _is_checked(context: Context) -> bool:
     return context.checked is not None and len(context.checked.sample) >= calibration.SMALLEST_GROUP
 
 
+def _has_lapsed(context: Context) -> bool:
+    return context.checked is not None and (context.checked.scores["frequency"] >= 2).sum() >= 50
+
+
 def _has_repeaters(context: Context) -> bool:
     return bool((context.scores["frequency"] > 0).sum() >= 20)
 
@@ -58,6 +62,8 @@ CATALOGUE = {
     "forecast": Entry("Expected purchases of known customers", over_time.forecast),
     "business": Entry("Purchases of the whole business", over_time.business, _has_weeks),
     "new_customers": Entry("New customers", over_time.new_customers, _has_weeks),
+    "season": Entry("The season", over_time.season, lambda c: "season" in (c.summary["additions"] or ())),
+    "comebacks": Entry("Do lapsed customers come back?", calibration.comebacks, _has_lapsed),
     "p_alive": Entry("Who has not left", distributions.p_alive),
     "timelines": Entry("P(alive), over time", over_time.timelines, lambda c: bool(c.examples), True),
     "rate": Entry("How often customers buy", distributions.rate, _has_repeaters),

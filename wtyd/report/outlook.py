@@ -7,7 +7,7 @@ import pandas as pd
 
 from wtyd.durations import YEAR
 from wtyd.evaluation.assessment import Assessment
-from wtyd.predict.acquisition import first_purchases, forecast_acquisitions
+from wtyd.predict.acquisition import forecast_acquisitions
 from wtyd.predict.business import PeriodForecast, thinned_variance
 from wtyd.predict.cohorts import follow_cohorts
 from wtyd.predict.scoring import score
@@ -74,8 +74,7 @@ class Business:
         """`known` is the `forecast_table`."""
         calendar, horizon = base.sample.calendar, base.options.horizon
         sample, ends = base.sample.seen_from(replace(calendar, end=calendar.cutoff)), known["days"].cumsum().to_numpy()
-        arrivals = first_purchases(sample) * (base.summary["customers"] / len(sample))
-        acquisitions = forecast_acquisitions(arrivals, sample, horizon)
+        acquisitions = forecast_acquisitions(base.arrivals, sample, horizon)
         future = follow_cohorts(base.fitted, sample, acquisitions, ends, np.empty(0))
         complete = PeriodForecast(base.fitted, calendar, base.options, ends).completed
         variance = thinned_variance(known["purchases"].to_numpy(), np.array(pace.variance))
@@ -86,6 +85,7 @@ class Business:
         span = min(calendar.cutoff - sample.first_time.min() + 1, max(3 * YEAR, horizon))
         count = max(int(span / LENGTHS[by]), 1)
         edges = calendar.cutoff - np.round(min(LENGTHS[by], span) * np.arange(count, -1, -1))
-        new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in (arrivals, base.daily))
+        days = (base.arrivals, base.daily)
+        new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in days)
         past = {"new_customers": new, "total_purchases": new + repeats}
         return cls(periods, total, edges, past, acquisitions.warnings)

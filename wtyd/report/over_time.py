@@ -109,6 +109,21 @@ def _past_and_future(chart: Figure, context: Context, label: str, column: str) -
     legend(axes)
 
 
+def season(chart: Figure, context: Context) -> None:
+    speeds, axes = (
+        context.summary["additions"]["season"]["by_week"],
+        panel(chart, "", "Pace of buying, against the year's"),
+    )
+    axes.plot((np.arange(len(speeds)) + 0.5) * 12 / len(speeds), speeds, color=BLUE)
+    axes.axhline(1, color=GREY, lw=1, ls="--")
+    axes.set(xlim=(0, 12), ylim=(0, 1.1 * max(speeds)))
+    count_axis(axes.yaxis)
+    if context.calendar.time_unit_days:
+        axes.set_xlabel("Months after time zero, year after year")
+    else:
+        fixed_ticks(axes.xaxis, np.arange(12) + 0.5, list("JFMAMJJASOND"))
+
+
 def timelines(chart: Figure, context: Context) -> None:
     sample, calendar, examples = context.base.sample, context.calendar, context.examples
     height = 0.75 + 0.85 * len(examples)
@@ -116,7 +131,7 @@ def timelines(chart: Figure, context: Context) -> None:
     margins = {"left": 0.145, "right": 0.945, "bottom": 0.45 / height, "top": 1 - 0.6 / height, "hspace": 0.65}
     rows = chart.subplots(len(examples), squeeze=False, gridspec_kw=margins)[:, 0]
     customers = [sample[np.arange(len(sample)) == row] for row in examples.values()]
-    paths = alive_over_time(context.fitted, customers, context.base.options.variational, points=60)
+    paths = alive_over_time(context.fitted, customers, context.base.options.variational, points=40)
     start = min(customer.times[0] for customer in customers)
     for axes, (kind, row), customer, path in zip(rows, examples.items(), customers, paths, strict=True):
         axes.plot(path["date"].to_numpy(), path["p_alive"].to_numpy(), color=BLUE, lw=1.4)

@@ -66,7 +66,6 @@ def _render(figures: Figures) -> str:
         business=context.business if "business" in figures else None,
         check=summary["holdout"] or summary["backtest"],
         sampled=len(scores) if len(scores) < summary["customers"] else None,
-        margin=context.base.options.margin,
         period=period,
         periods=periods.to_dict("records"),
         best=best.assign(last=context.calendar.cutoff - best["total_time"] + best["recency"]).to_dict("records"),
