@@ -74,7 +74,7 @@ def money_columns(sample: Sample, among: list[int]) -> list[int]:
         column
         for column in among
         if not mentions(re.split(r"(?i)in[ck]l|excl|\b(with|after|before)\b", names[column])[0], NOT_THE_AMOUNT)
-        and (mentions(names[column], _MONEY) or sample.mostly(column, rf".*({CURRENCY}).*"))
+        and (mentions(names[column], _MONEY) or sample.mostly(column, rf".{{0,2}}({CURRENCY}).*|.*({CURRENCY})\W?"))
         and sample.numbers(column) is not None
     ]
     return sorted(found, key=rank)

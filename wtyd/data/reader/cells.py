@@ -6,7 +6,7 @@ from typing import Protocol
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_MISSING = r"(?i)[-?\x{2013}\x{2014}]?|#?n/a|#[a-z/0]+[!?]|na|<na>|nan|nat|null|none|\\n"
+MISSING = "(?i)[-?\u2013\u2014]?" r"|#?n/a|#[a-z/0]+[!?]|na|<na>|nan|nat|null|none|\\n"
 
 
 class BadCell(Exception):
@@ -79,7 +79,7 @@ def matches(text: pa.Array, pattern: str) -> pa.Array:
 def without_markers(text: pa.Array) -> pa.Array:
     """Trimmed, with the usual spellings of "no value" as null. Not for ids or categories: NA is a name."""
     text = pc.utf8_trim_whitespace(text)
-    return pc.if_else(matches(text, _MISSING), None, text)
+    return pc.if_else(matches(text, MISSING), None, text)
 
 
 def first_where(cells: pa.Array, mask: pa.Array) -> object:

@@ -81,7 +81,7 @@ def usual(names: Sequence[str], role: str) -> list[int]:
 
 def is_log_header(names: Sequence[str], settings: LogSettings) -> bool:
     given = {"customer": settings.customer_column, "date": settings.date_column}
-    return all(
+    return len(names) > 1 and all(
         named(names, name) if name and not name.isdecimal() else usual(names, role) for role, name in given.items()
     )
 

@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import pyarrow.compute as pc
+
 from wtyd.data.reader import columns
 from wtyd.data.reader.amounts import amount_columns, is_order_total
 from wtyd.data.reader.currencies import Currencies
 from wtyd.data.reader.identities import Guests
 from wtyd.data.reader.purchases import Screen
 from wtyd.data.reader.roles import customer_and_date, email_columns, order_column
-from wtyd.data.reader.sample import EMAIL, Sample
+from wtyd.data.reader.sample import Sample
 from wtyd.data.reader.table import PART, Spooled, Table
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
@@ -53,5 +55,5 @@ def interpret(table: Table, settings: LogSettings, scratch: Path, reading: Readi
         amounts = currencies.settle(table, amounts, bool(settings.amount_column or settings.price_column), reading)
     if email:
         table = Guests.over(table, sample, customer, email[0], reading)
-    cased = settings.applies("email_case") and sample.mostly(customer, EMAIL, 0.01)
+    cased = settings.applies("email_case") and pc.match_substring(sample.text(customer), "@").true_count > 0
     return Interpretation(table, keys | amounts, compared, totals and bool(amounts), cased)

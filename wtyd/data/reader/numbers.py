@@ -12,7 +12,7 @@ CODES = (
     "MYR NGN NOK NZD PEN PHP PKR PLN RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD VND ZAR "
     "Fr Ft Kč kr lei RM Rp Rs TL zł 円 元"
 )
-CURRENCY = rf"[A-Z]{{0,2}}\$|[¢-¥\x{{20A0}}-\x{{20BF}}฿]|(?i:{CODES.replace(' ', '|')})(?:\.\B)?"
+CURRENCY = rf"[A-Z]{{0,2}}\$|[¢-¥₠-₿฿]|(?i:{CODES.replace(' ', '|')})(?:\.\B)?"
 _EXPONENT = r"([eE][-+]?\d+)?"
 _SPELLINGS = {  # groups of two are Indian: 1,23,456
     "point": rf"[-+]?((\d+|[1-9]\d{{0,2}}(,\d{{2,3}})*,\d{{3}})(\.\d*)?|\.\d+){_EXPONENT}",

@@ -1,5 +1,6 @@
 """The first rows of a table, as evidence of what its columns mean."""
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wtyd.data.reader import columns
-from wtyd.data.reader.cells import BadCell, Converter, as_text, is_number, matches, without_markers
+from wtyd.data.reader.cells import MISSING, BadCell, Converter, as_text, is_number
 from wtyd.data.reader.dates import date_converter
 from wtyd.data.reader.numbers import Numbers
 from wtyd.data.reader.table import Table
@@ -38,6 +39,7 @@ class Sample:
         self.size = sum(len(batch[self.columns[0]]) for batch in self._batches)
         self.is_whole = self.size < rows
         self.numbers, self.days, self.labels = cache(self._numbers), cache(self._days), cache(self._labels)
+        self._heads = cache(self._head)
 
     def _read(self, wanted: list[int]) -> list[dict[int, pa.Array]]:
         batches, left = [], self._rows
@@ -59,8 +61,12 @@ class Sample:
 
     def mostly(self, column: int, pattern: str, share: float = 0.8) -> bool:
         """Whether the first filled cells have this form, which is quick to tell."""
-        cells = without_markers(self.text(column).drop_null()[:200]).drop_null()
-        return bool(len(cells) and matches(cells, pattern).true_count >= share * len(cells))
+        cells, fits = self._heads(column), re.compile(pattern, re.DOTALL).fullmatch
+        misses = itertools.islice(itertools.filterfalse(fits, cells), int((1 - share) * len(cells) + 1e-9), None)
+        return bool(cells) and next(misses, None) is None
+
+    def _head(self, column: int) -> list[str]:
+        return list(itertools.filterfalse(re.compile(MISSING).fullmatch, self.text(column).drop_null()[:100].tolist()))
 
     def filled(self, column: int) -> float:
         return 1 - self.text(column).null_count / max(1, self.size)
@@ -75,7 +81,7 @@ class Sample:
 
     def _numbers(self, column: int) -> np.ndarray | None:
         """NaN where blank; None if the column is not numbers."""
-        if not self.mostly(column, r"[^\d@]{0,5}\d[\d.,'\s\pZ]*([eE][-+]?\d+)?[^\d@:]{0,5}"):
+        if not self.mostly(column, r"[^\d@]{0,5}\d[\d.,'\s]*([eE][-+]?\d+)?[^\d@:]{0,5}"):
             return None
         decimal = "point" if self._is_typed(column, is_number) else self._settings.decimal
         return self._converted(
@@ -85,7 +91,9 @@ class Sample:
     def _days(self, column: int) -> np.ndarray | None:
         """Days since 1970, NaN where blank; None if the column is not dates. Plain numbers need a date's name."""
         named = columns.mentions(self.names[column], _DATE_WORDS) or self._settings.date_column is not None
-        spelled = r".*\d.*[-/.\s].*\d{2}.*" if named else r"(\d+[-/.]\d+[-/.]\d+|.*\pL{3}.*\b\d{4}\b|\d+-\pL{3}-\d\d).*"
+        spelled = (
+            r".*\d.*[-/.\s].*\d{2}.*" if named else r"(\d+[-/.]\d+[-/.]\d+|.*[^\W\d]{3}.*\b\d{4}\b|\d+-\w{3}-\d\d).*"
+        )
         if not self.mostly(column, spelled + r"|[\d.,]+" * named):
             return None
         settings = self._settings
