@@ -17,7 +17,8 @@ from wtyd.predict.renewal_tables import LONGEST
 from wtyd.predict.rough import RoughForecast
 
 FEWEST_PURCHASES = 30  # repeats on each side of an origin
-TOLERANCE, STEPS = 0.3, 40  # of a refit, in nats and Newton steps
+TOLERANCE, STEPS = 0.5, 40  # of a refit, in nats and Newton steps
+HISTORIES = 3000  # that a refit samples; all are forecast
 
 
 @dataclass(frozen=True)
@@ -67,21 +68,27 @@ def origins_of(histories: Histories, days: float) -> list[Origin]:
 class Refit:
     """A model fitted at an origin. `curvature` is what a fit of the same model elsewhere has learned."""
 
-    def __init__(self, population: Population, origin: Origin, curvature: np.ndarray | None = None) -> None:
+    def __init__(
+        self, population: Population, origin: Origin, curvature: np.ndarray | None = None, steps: int = STEPS
+    ) -> None:
         self.population, self.origin = copy.deepcopy(population), origin
-        likelihood = JointLikelihood(self.population, origin.past, TOLERANCE, rough=True, curvature=curvature)
-        top, _ = climb_jointly(likelihood, STEPS)
-        self.height, self.curvature, self._likelihood = top.height, top.learned, likelihood
+        likelihood = JointLikelihood(
+            self.population, origin.past, TOLERANCE, rough=True, curvature=curvature, most=HISTORIES
+        )
+        top, self.converged = climb_jointly(likelihood, steps)
+        self.height, self.curvature = top.height, top.learned
 
     @cached_property
     def forecast(self) -> RoughForecast:
-        return RoughForecast.of(self._likelihood, self.origin.ends)
+        return RoughForecast.of(JointLikelihood(self.population, self.origin.past, 0, rough=True), self.origin.ends)
 
     @cached_property
     def log_density(self) -> np.ndarray:
         """[B] of what each customer did after the origin."""
-        whole = JointLikelihood(self.population, self.origin.whole, TOLERANCE, rough=True, grid=self._likelihood.grid)
-        return whole.by_customer() - self._likelihood.by_customer()
+        return (
+            JointLikelihood(self.population, self.origin.whole, 0, rough=True).by_customer()
+            - self.forecast.log_likelihood
+        )
 
 
 def deviance(actual: np.ndarray, mean: np.ndarray, *, rescaled: bool = False) -> np.ndarray:

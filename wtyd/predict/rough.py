@@ -17,6 +17,7 @@ class RoughForecast:
     expected: np.ndarray  # [B]
     p_active: np.ndarray  # [B]
     pace: np.ndarray  # [B] P(alive) times the purchases a day of someone alive
+    log_likelihood: np.ndarray  # [B]
     monthly: np.ndarray  # everyone's purchases up to each of the `ends`
 
     @classmethod
@@ -28,7 +29,9 @@ class RoughForecast:
             weight, p_alive = posterior.given_alive / posterior.alive_total.float()[:, None], posterior.p_alive
             first, by_cell = expected_purchases(renewals, tables.population.lifetime, theta, timeline, weight, p_alive)
             p_active, pace = p_alive * first[: renewals.inside].sum(0), p_alive * (weight @ renewals.long_run_rate)
-            columns.append(torch.stack([by_cell.sum(0).double(), p_active, pace / timeline.days]))
+            columns.append(
+                torch.stack([by_cell.sum(0).double(), p_active, pace / timeline.days, posterior.log_likelihood])
+            )
             monthly += renewals.shares(ends) @ by_cell @ repeats.float()
-        expected, p_active, pace = torch.cat(columns, 1)[:, likelihood.place].numpy()
-        return cls(expected.clip(min=1e-9), p_active, pace, monthly.double().numpy().clip(min=1e-9))
+        expected, p_active, pace, log_likelihood = torch.cat(columns, 1)[:, likelihood.place].numpy()
+        return cls(expected.clip(min=1e-9), p_active, pace, log_likelihood, monthly.double().numpy().clip(min=1e-9))

@@ -14,7 +14,7 @@ from wtyd.data.histories import Histories
 from wtyd.data.periods import Periods
 from wtyd.data.sampling import thin
 from wtyd.data.settings import DAY, LogSettings
-from wtyd.evaluation.origins import Refit, deviance
+from wtyd.evaluation.origins import HISTORIES, Refit, deviance
 from wtyd.inference.mle.joint import JointLikelihood
 from wtyd.inference.mle.newton import climb_jointly
 from wtyd.inference.parallel import World
@@ -46,20 +46,23 @@ def extend(fitted: Fitted, customers: Customers, calendar: Any, world: World) ->
     )
     larger = _sample(customers, *FITTED) if population.additions() else sample
     curvature = None if latest is None else latest * len(larger) / len(sample)
-    likelihood = JointLikelihood(population, larger.histories(fitted.coding), 0.05, curvature=curvature, world=world)
-    climb_jointly(likelihood, max(config["newton"]["steps"], 1))
+    past = population.observed(larger.histories(fitted.coding))
+    most = max(2 * HISTORIES, len(larger) // 4)
+    likelihood = JointLikelihood(population, past, 0.1, curvature=curvature, most=most, world=world)
+    top, _ = climb_jointly(likelihood, max(config["newton"]["steps"], 1))
     population.structure["spread"] = _spread(population, histories)
 
     record: dict[str, Any] = {"choices": selection.choices} | _backtests(fitted, selection, sample)
     if selection.coefficients is not None:
-        forecast = RoughForecast.of(likelihood, selection.origins[-1].ends[-1:])
-        past = population.observed(larger.histories(fitted.coding))
+        forecast = RoughForecast.of(JointLikelihood(population, past, 0, rough=True), selection.origins[-1].ends[-1:])
         design = correction.features(population, past, torch.from_numpy(forecast.pace)).numpy()
         bias = np.median([math.log(each["actual"] / each["wtyd"]["predicted"]) for each in record["backtests"]])
         learned = correction.centred(selection.coefficients, design, forecast.expected, BIAS_KEPT * bias)
         population.structure["correction"] = learned
     information = None
     if population.additions() and config["parameter_intervals"]["method"] != "none":
+        if not population.clock.events:  # whose effects, unlike the others, need the finer grid and sample
+            likelihood = JointLikelihood(population, past, 0, rough=True, curvature=top.spread, most=HISTORIES)
         information, record["event_effects"] = _information(likelihood, len(customers) / len(larger))
 
     # Rank zero's word is final, so that rounding cannot set the ranks apart.
@@ -151,7 +154,7 @@ def _information(likelihood: JointLikelihood, scale: float) -> tuple[np.ndarray 
     """
     free, events = likelihood.free, likelihood.population.clock.events
     values, own = free.get(), len(free.own.low)
-    kinds = np.array(["own"] * own + [name for name, part in free.additions.items() for _ in part.values])
+    kinds = free.kinds
     inside = (values > free.low + 1e-6) & (values < free.high - 1e-6)
     moved = np.flatnonzero((kinds == "own") | (inside & ((kinds != "season") | bool(events))))
     information = likelihood.hessian(values, moved)

@@ -20,6 +20,7 @@ from wtyd.predict import correction
 CANDIDATES = ("lapses", "season", "anniversary", "dormancy")  # in the order in which they are tried
 ADDITIONS = ("whole_periods", *CANDIDATES, "correction")
 CLEAR = 2.5  # standard errors: one false choice in 160
+FIRST_STEPS = 7
 HARM = 1.01  # an addition that raises customers' deviance by more is refused, whatever else it gains
 SEASONAL_GAIN = 0.2  # of the months' deviance, which shocks alone move by a tenth or so
 BIAS_KEPT = 0.25  # a lasting bias of sd 0.1 among shocks of sd 0.17, seen once, as overlapping backtests see it
@@ -99,10 +100,11 @@ class Selection:
     def _try(self, name: str) -> tuple[bool, str]:
         if obstacle := self._obstacle(name):
             return False, obstacle
-        latest = Refit(_with(self.population, name), self.origins[0])
-        # What does not even fit better than chance allows needs no backtest.
-        if latest.height - self.refits[0].height < 4 + len(latest.population.additions()[name].values):
+        # What does not soon fit better than chance allows needs no backtest.
+        latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS)
+        if latest.height - self.refits[0].height < 6 + len(latest.population.additions()[name].values):
             return False, "the log shows no sign of it"
+        latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)
         pairs = list(zip(self.refits, refits := self.everywhere(latest), strict=True))
         if name == "season":  # only an origin with a whole year behind it, or failing that most of one, can test it
             seen = [old.origin.past.total_time.max() / YEAR for old, _ in pairs]

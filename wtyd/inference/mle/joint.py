@@ -17,6 +17,8 @@ from wtyd.inference.mle.likelihood import EFFECT_PRECISION, FreeValues, Point
 from wtyd.inference.parallel import World
 from wtyd.inference.posterior.shared_grid import SharedGrid
 from wtyd.inference.posterior.tabulated import COARSE, SharedPosterior, Tables
+from wtyd.durations import YEAR
+from wtyd.model.clock import KNOTS
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
@@ -33,6 +35,8 @@ class AllValues:
         self.own, self.additions = FreeValues(population), population.additions()
         self.low, self.high = (self._joined(getattr(self.own, side), side) for side in ("low", "high"))
         self.centre = self._joined(np.zeros_like(self.own.low), "centre")
+        names = ["own"] * len(self.own.low) + [name for name, each in self.additions.items() for _ in each.low]
+        self.kinds = np.array(names)
         blocks = [each.precision.cpu().numpy() for each in self.additions.values()]
         self.precision = scipy.linalg.block_diag(np.diag(EFFECT_PRECISION * self.own.is_effect), *blocks)
 
@@ -63,7 +67,8 @@ class JointLikelihood:
     """What `newton.climb` needs, on the CPU. The climb ends within `tolerance` nats of the top.
 
     `curvature` stands in for the scores' spread, which costs a pass for each value. A `rough` grid has a third of
-    the nodes, and is enough to compare forecasts. With a `world`, the customers are shared out over its threads.
+    the nodes, and is enough to compare forecasts. Of more than `most` distinct histories a weighted sample is kept, and
+    `place` is then of no use. With a `world`, the customers are shared out over its threads.
     """
 
     def __init__(
@@ -74,6 +79,7 @@ class JointLikelihood:
         *,
         rough: bool = False,
         curvature: np.ndarray | None = None,
+        most: int | None = None,
         grid: SharedGrid | None = None,
         world: World | None = None,
     ) -> None:
@@ -83,6 +89,9 @@ class JointLikelihood:
         order = distinct.silence.argsort()
         self.histories, self.place = distinct[order], order.argsort()[place]
         self.repeats = self.place.bincount().double()
+        if most and len(distinct) > most:
+            rows, chance = _sample(self.repeats * (self.histories.frequency + 1).sqrt(), most)
+            self.histories, self.repeats = self.histories[rows], self.repeats[rows] / chance
         self.lay_out(grid)
 
     def lay_out(self, grid: SharedGrid | None = None) -> None:
@@ -133,13 +142,34 @@ class JointLikelihood:
         return self._heights(self.free.get())[self.place].numpy()
 
     def _spread(self, values: np.ndarray, step: float = 0.02) -> np.ndarray:
-        """[N, N] the outer product of the customers' scores, by differences, plus the prior's precision."""
-        heights = torch.stack([self._heights(values + nudge) for nudge in step * np.eye(len(values))], 1)
+        """[N, N] the outer product of the customers' scores, by differences, plus the prior's precision.
+
+        The season's many knots get a Poisson regression's information instead: the purchases near each.
+        """
+        spread, moved = self.free.precision.copy(), np.flatnonzero(self.free.kinds != "season")
+        heights = torch.stack([self._heights(values + nudge) for nudge in step * np.eye(len(values))[moved]], 1)
         scores = ((heights - self._heights(values)[:, None]) / step).nan_to_num(0, 0, 0)
         scores = scores - self.repeats @ scores / self.customers
-        return (scores.T * self.repeats @ scores).numpy() + self.free.precision
+        spread[np.ix_(moved, moved)] += (scores.T * self.repeats @ scores).numpy()
+        if len(knots := np.flatnonzero(self.free.kinds == "season")):
+            histories = self.histories
+            dates = (histories.now - histories.total_time)[histories.owner] + histories.elapsed
+            near = np.bincount((dates / YEAR * KNOTS).round().long() % KNOTS, self.repeats[histories.owner], KNOTS)
+            spread[np.ix_(knots, knots)] += np.diag(near) - np.outer(near, near) / max(near.sum(), 1)
+        return spread
 
     @torch.no_grad()
     def _heights(self, values: np.ndarray) -> Tensor:
         self.free.set(values)
         return torch.cat([posterior.log_likelihood for *_, posterior in self.posteriors()])
+
+
+def _sample(size: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """About `count` rows, taken systematically in proportion to their `size`, and the chance that each had."""
+    chance = size * count / size.sum()
+    for _ in range(4):  # what the certain rows cannot use goes to the others
+        chance = (chance * count / chance.clamp(max=1).sum()).clamp(max=1e6)
+    chance = chance.clamp(max=1)
+    order = size.argsort(stable=True)
+    rows = order[(chance[order].cumsum(0) + 0.5).floor().diff(prepend=chance.new_zeros(1)) > 0].sort().values
+    return rows, chance[rows]

@@ -74,6 +74,8 @@ class Likelihood:
         self.repeats, self.fine = place.bincount().double(), len(self.histories) <= FINE_UP_TO
         self.free = FreeValues(network.population, allowed)
         self.tolerance = 5e-4 if self.fine else 1e-6 * self.customers  # nats: a small fraction of a standard error
+        if network.population.periods:  # shared grids change as the values move, which blurs the top by about this
+            self.tolerance = max(self.tolerance, 0.1)
         self.precision = EFFECT_PRECISION * self.free.is_effect
 
     def at(self, values: np.ndarray) -> Point:
