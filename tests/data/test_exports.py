@@ -314,7 +314,7 @@ def test_currencies(read):
     assert found.amounts is None and "'amount' is in 2 currencies by 'ccy' (EUR, JPY)" in found.warnings[0]
     assert read(log, keep="ccy:EUR").amounts.sum() == pytest.approx(PLAIN.amount[~abroad].sum())
     assert read(log, rules_off="currencies").amounts.sum() == pytest.approx(log.amount.sum())
-    assert read(PLAIN.assign(currency=np.resize(["EUR", "eur", None], ROWS))).warnings == []
+    assert read(PLAIN.assign(currency=np.resize(["EUR", "eur.", "€", None], ROWS))).warnings == []
 
 
 def later(days):

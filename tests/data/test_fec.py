@@ -56,6 +56,14 @@ def test_only_individuals_positive_gifts_in_the_cycle_are_kept(tmp_path):
     assert b"DONOR" not in store.path.read_bytes()
 
 
+def test_every_type_of_individual_contribution_is_a_gift(tmp_path):
+    kinds = ("10", "15", "15E", "24T", "30", "31", "32", "30E", "31E", "32E", "11", "20Y", "22Y", "40")
+    store = read(tmp_path, *(line(TRANSACTION_TP=kind, NAME=f"DONOR, N{kind}") for kind in kinds))
+    assert (store.customers, store.reading["counts"]["fec_not_gift"]) == (10, 4)
+    twice = read(tmp_path, line(TRANSACTION_TP="24T"), line(TRANSACTION_TP="31E"))
+    assert twice.block(0).amounts.tolist() == [25]
+
+
 def test_the_cycle_defaults_to_the_one_with_most_gifts(tmp_path):
     lines = (line(TRANSACTION_DT=date) for date in ("12312018", "01012019", "12312020", "01022029"))
     (tmp_path / "itcont.txt").write_bytes("".join(lines).encode("latin-1"))

@@ -57,6 +57,10 @@ def test_real_lulls_are_not_strays(per_day):
     assert end_of(log, {"cutoff": START + 100, "customers": 200}) == (np.flatnonzero(per_day)[-1], "")
 
 
+def test_thin_last_days_are_not_taken_with_the_strays():
+    assert end_of(log_of([*STEADY, 1, 0, 0, 1, *[0] * 330, 1]))[0] == 403
+
+
 def test_a_store_from_elsewhere_stays_whole_but_ends_before_its_strays():
     histories = log_of(STEADY + [0] * 330 + [1]).drop_duplicates().groupby("customer_id").agg(dates=("date", list))
     end, said = end_of(histories.reset_index())

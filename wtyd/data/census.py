@@ -9,7 +9,7 @@ from wtyd.data.settings import DAY
 _FIRST, _END = np.array(["1901-01-01", "2200-01-01"], "datetime64[D]").astype(np.int64)
 _ISOLATION = 20 * 365
 _FORTNIGHT = 14  # a shorter stretch of late rows hardly moves a forecast
-_STRAY = 50  # times below the log's pace; the sharpest fall in the public logs of the benchmarks is under 10
+_STRAY = 50  # times below the log's pace; no cut, sample or segment of the benchmarks' logs reaches 15
 _DOUBTFUL = 15
 
 
@@ -81,19 +81,24 @@ class DayCensus:
         days, total = np.flatnonzero(rows), np.append(0, rows.cumsum())
         later = total[-1] - total[days + 1]
         few = (later <= max(3, total[-1] / 50)) & (later * 5 <= total[-1]) & (days < rows.size - _FORTNIGHT)
-        best, found = 0.0, None
+        found = None
         for place in np.flatnonzero(few):
-            day, span = days[place], rows.size - 1 - days[place]
+            day = days[place]
             since = max(0, min(day - 27, days[max(0, place - 9)]))  # four weeks, or ten days with rows
             pace = (total[day + 1] - total[since]) / (day + 1 - since)
+            if total[day + 1 + _FORTNIGHT] - total[day + 1] > pace * _FORTNIGHT / _DOUBTFUL:
+                continue
+            # The last real days may be thin, so a week, or seven usual waits, still belongs to the log.
+            last = np.searchsorted(days, day + 7 * max(1, 1 / pace), "right") - 1
+            if (span := rows.size - 1 - days[last]) < _FORTNIGHT:
+                continue
             # The opening is often slow, so lulls are looked for after the first twentieth of the rows.
             body = total[np.searchsorted(total, total[-1] / 20) : day + 2]
             width = span * 9 // 10  # a season does not open on the same day each year
             lull = (body[width:] - body[:-width]).min() if body.size > width else np.inf
-            fall = min(pace * span, lull) / later[place]
-            abrupt = total[day + 1 + _FORTNIGHT] - total[day + 1] <= pace * _FORTNIGHT / _DOUBTFUL
-            evidence = pace * span - later[place] * (1 + np.log(pace * span / later[place]))  # Poisson
-            if fall >= _DOUBTFUL and abrupt and evidence > best:
-                best, certain = evidence, bool(fall >= _STRAY and place >= 9)
-                found = Strays(start + int(day), start + int(days[place + 1]), certain)
+            fall = min(pace * span, lull) / later[last]
+            strays = Strays(start + int(days[last]), start + int(days[last + 1]), bool(fall >= _STRAY and place >= 9))
+            if strays.certain:
+                return strays
+            found = found or (strays if fall >= _DOUBTFUL else None)
         return found

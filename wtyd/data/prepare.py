@@ -114,8 +114,8 @@ def _build(source: Source, target: Path, settings: LogSettings, stamp: str | Non
         _require_amounts(orders.has_amounts, settings)
         with closing(_histories(orders, settings, reading)) as histories:
             if (first := next(histories, None)) is None:
-                cause = " ".join(reading.warnings()) or "Give a log with a row for each order."
-                raise WtydError(f"There are no purchases in {orders.name}. {cause}")
+                cause = " ".join(reading.warnings() if reading.counts["rows"] else ())
+                raise WtydError(f"There are no purchases in {orders.name}. {cause or 'Give a row for each order.'}")
             outline = write_store(first, histories, partial, describe)
     pa.default_memory_pool().release_unused()
     return Store(target, outline=outline)

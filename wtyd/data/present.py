@@ -1,5 +1,6 @@
 """When "now" is for a log that a fitted model scores."""
 
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,18 +21,17 @@ def open_for_scoring(
     settings: LogSettings,
     record: Mapping[str, Any],
     as_of: Date | None = None,
-    *,
-    cutoff: Date | None = None,
-    end: Date | None = None,
+    **holdout: Date | None,
 ) -> Iterator[tuple[Store, Calendar]]:
     """The store of a log, and its calendar: `as_of` a date, or with a holdout from `cutoff` to `end`.
 
     `record` is the model's. Doubts about the date are added to the store's warnings.
     """
+    cutoff, end = holdout.get("cutoff"), holdout.get("end")
     if dated := as_of is not None or end is not None:  # then no late row can move the date
         settings = replace(settings, rules_off=(*settings.rules_off, "stray_dates"))
     with open_store(orders, settings) as store:
-        if holdout := cutoff is not None or end is not None:
+        if cutoff is not None or end is not None:
             calendar = Calendar.of(store, settings, cutoff, end, names=("cutoff", "end"))
         else:
             calendar = Calendar.as_of(store, settings, as_of)
@@ -41,12 +41,14 @@ def open_for_scoring(
             until = calendar.show(calendar.cutoff)
             store.warn(f"The log ends on {calendar.show(last)}, so no one counts as buying from then to {until}.")
         elif not dated and stated is None and settings.applies("segments"):
-            _doubt_the_last_order(store, calendar, record, "end (--end)" if holdout else "as_of (--as-of)")
+            _doubt_the_last_order(store, calendar, record, "data.observed_until" if holdout else "as_of (--as-of)")
         yield store, calendar
 
 
 def _doubt_the_last_order(store: Store, calendar: Calendar, record: Mapping[str, Any], setting: str) -> None:
     """A whole log ends about today. Some of its customers, such as those who have lapsed, need not."""
+    if not store.time_unit_days and abs(time.time() / 86400 - store.last_time) <= _SPARSE:
+        return
     trained, then, known = record.get("cutoff"), record.get("customers"), 0
     if trained is not None:
         known = store.arrivals.up_to(trained)
@@ -64,6 +66,5 @@ def _doubt_the_last_order(store: Store, calendar: Calendar, record: Mapping[str,
         return
     store.warn(
         f"Took the log's last purchase, {calendar.show(store.last_time)}, for today, though {doubt}. If these "
-        f"customers have been silent since, their forecasts are too high: set {setting} to the real date or `today`, "
-        "or data.observed_until."
+        f"customers have been silent since, their forecasts are too high: set {setting} to the real date or `today`."
     )

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from wtyd.data.reader.amounts import money_columns
 from wtyd.data.reader.cells import without_markers
-from wtyd.data.reader.columns import mentions, words
+from wtyd.data.reader.columns import mentions, simplify, words
 from wtyd.data.reader.numbers import CODES, CURRENCY
 from wtyd.data.reader.sample import Sample
 from wtyd.data.reader.table import Table
@@ -80,7 +80,7 @@ class Currencies:
         if (currency := self._own(amount)) is None:
             return set()
         found = without_markers(pa.array(table.value_counts(currency), pa.string())).drop_null().to_pylist()
-        return {_SIGNS.get(code, code.upper()) for code in found if code != self._names[currency]}
+        return {_SIGNS.get(code, simplify(code).upper()) for code in found if code != self._names[currency]}
 
     def _rates(self, source: int, target: int, currency: int | None) -> np.ndarray | bool | None:
         """[currencies, 2] the log medians of two columns, if `target` is `source` at a rate for each currency.
