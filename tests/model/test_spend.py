@@ -8,8 +8,13 @@ from scipy.optimize import approx_fprime, minimize
 
 from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
-from wtyd.data.customers import Customers
+from wtyd.data.customers import Customers, read_customers
+from wtyd.data.prepare import open_store
+from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
+from wtyd.model import ParetoLifetime, Weibull
+from wtyd.model.population import Population
+from wtyd.model.shop import as_retailer, simulate_orders
 from wtyd.model.spend import Spend, check_spend, fit_spend, learn_spend
 
 
@@ -183,3 +188,14 @@ def test_the_regressions_gradient_is_that_of_its_loss(monkeypatch):
     monkeypatch.setattr("scipy.optimize.minimize", checked)
     learn(customers, Coding.learn(customers.attributes, ["tier"]))
     assert max(calls) > 36
+
+
+def test_a_simulated_log_gives_back_the_spend_that_made_it():
+    made = learn(shop(first=0.5, season=1)[0])
+    population = as_retailer(Population(Weibull(), ParetoLifetime()))
+    with open_store(simulate_orders(population, 6000, 1096, 0, made), LogSettings()) as store:
+        (customers,) = read_customers(store, Calendar.of(store, LogSettings()))
+    found = learn(customers)
+    assert (found.mean, found.observed["first"]) == pytest.approx((made.mean, made.observed["first"]), rel=0.06)
+    assert found.first_order.power == pytest.approx(made.first_order.power, abs=0.15)
+    assert found.prices.season == pytest.approx(made.prices.season, abs=0.05)
