@@ -111,7 +111,9 @@ def test_a_bad_row_is_named(from_table, change, message):
         ({"time_unit": "week"}, "learns from the gaps"),
         ({"experiment": "bg_nbd", "time_unit": "week", "spend": "auto"}, "spend.first_order needs"),
         ({"experiment": "bg_nbd", "time_unit": "week", "cutoff": 3}, "data.cutoff needs each purchase's date"),
+        ({"experiment": "bg_nbd", "time_unit": "week", "lapses": True}, "lapses needs each purchase's date"),
         ({"experiment": "bg_bb"}, "length of a period"),
+        ({"experiment": "bg_bb", "period": "1y", "season": True}, "BG/BB does not offer season"),
     ],
 )
 def test_a_fit_that_a_table_cannot_give_is_refused(settings, message):

@@ -110,6 +110,8 @@ def test_a_first_order_that_says_nothing_is_not_heeded(first):
     amounts[customers.start] = np.random.default_rng(1).gamma(2, 9, len(customers)) if first == "unrelated" else first
     plain = fit_spend(*customers.spending())[0].expected(*customers.spending())
     assert learn(customers).posterior(customers, Coding())[0] == pytest.approx(plain, rel=0.06)
+    if first in (0, 1):
+        assert learn(customers).observed["first"] == first
 
 
 @pytest.mark.parametrize("tiers", [[9.99], [5.0, 20.0, 99.0]])
@@ -139,9 +141,9 @@ def test_covariates_move_spend_before_the_first_order_and_after_it():
 
 @pytest.mark.parametrize(("drift", "season"), [(0.1, 0), (0, 1), (-0.08, 1)])
 def test_a_drift_and_a_season_are_found_and_forecast(drift, season):
-    customers, _ = shop(days=1461, cutoff=1096, drift=drift, season=season)
+    customers, _ = shop(days=1461, cutoff=1096, drift=drift, season=season, customers=30_000)
     spend = learn(customers)
-    assert spend.prices.drift == pytest.approx(drift, abs=0.035 * bool(drift))  # its standard error is 0.015
+    assert spend.prices.drift == pytest.approx(drift, abs=0.015 * bool(drift))
     assert spend.prices.season == (pytest.approx(SEASON, abs=0.05) if season else [])
     later = customers.times > customers.calendar.cutoff
     forecast = spend.posterior(customers, Coding())[0][customers.owner] * spend.prices.at(customers.times)

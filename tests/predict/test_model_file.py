@@ -60,7 +60,7 @@ def test_a_newer_format_is_refused(saved):
     [
         ("collections.Counter", "--trust"),
         ("wtyd.model.renewal.laws.torch.nn.Module", "--trust"),
-        ("wtyd.model.renewal.laws", "subclass"),
+        ("wtyd.model.renewal", "subclass"),
     ],
 )
 def test_loading_builds_nothing_but_wtyds_own_parts(saved, target, message):

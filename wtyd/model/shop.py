@@ -4,9 +4,8 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from wtyd.data.histories import Histories
 from wtyd.model.population import Population
-from wtyd.model.simulation import draw_histories, draw_latents
+from wtyd.model.simulation import draw_latents, draw_purchases
 from wtyd.model.spend import Spend
 
 OPENING_DAY = np.datetime64("2019-01-01")
@@ -26,22 +25,22 @@ def simulate_orders(
     population: Population, customers: int, days: float, seed: int, spend: Spend | None = RETAIL_SPEND
 ) -> pa.Table:
     """`customer_id`, `date` and `amount` in date order, for customers who arrive evenly over `days`."""
-    rng = np.random.default_rng(seed)
+    rng, opening = np.random.default_rng(seed), float(OPENING_DAY.astype(int))
     parts = []
     for first in range(0, customers, 2**19):
         born = torch.from_numpy(rng.uniform(0, days, min(2**19, customers - first)))
         latents = draw_latents(population, population.theta(population.intercept.expand(len(born), -1)), rng)
-        who, age = _purchases(draw_histories(population.renewal, latents, days - born, rng))
-        columns = {"customer_id": who + first + 1, "date": (born.numpy()[who] + age).astype(np.int32)}
+        who, date = draw_purchases(population, latents, opening + born, opening + days, rng)
+        columns = {"customer_id": who + first + 1, "date": date.astype(np.int32)}
         if spend:
             columns["amount"] = _amounts(spend, len(born), who, columns["date"], rng).round(2)
         parts.append(pa.table(columns))
     orders = pa.concat_tables(parts).combine_chunks().sort_by("date")
-    return orders.set_column(1, "date", pa.array(OPENING_DAY + orders["date"].to_numpy()))
+    return orders.set_column(1, "date", orders["date"].cast(pa.date32()))
 
 
 def _amounts(spend: Spend, customers: int, who: np.ndarray, day: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For purchases in the order of `_purchases`. A first order that sets the level is drawn as log-normal."""
+    """First purchases come first. A first order that sets the level is drawn as log-normal."""
     amounts = rng.gamma(spend.p, (spend.gamma / rng.standard_gamma(spend.q, customers))[who])
     if spend.first_order and spend.observed:
         spread = spend.observed["first_spread"]
@@ -49,10 +48,4 @@ def _amounts(spend: Spend, customers: int, who: np.ndarray, day: np.ndarray, rng
         factor = spend.first_order.factor(first)
         amounts *= factor[who] / factor.mean()
         amounts[:customers] = first
-    return amounts * spend.prices.at(day + OPENING_DAY.astype(int)) if spend.prices else amounts
-
-
-def _purchases(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
-    """Each purchase's customer and that customer's age at it, first purchases included."""
-    age = torch.cat([torch.zeros_like(histories.recency), histories.elapsed])
-    return torch.cat([torch.arange(len(histories)), histories.owner]).numpy(), age.numpy()
+    return amounts * spend.prices.at(day) if spend.prices else amounts

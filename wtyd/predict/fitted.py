@@ -21,11 +21,12 @@ from wtyd.model.bg_bb import BgBb
 from wtyd.model.spend import Spend
 
 FORMAT_VERSION = 2
+ADDITIONS = ("whole_periods", "lapses", "season", "anniversary", "dormancy", "correction")
 _FORMAT_1 = {
     "margin": 1.0,
     "unlimited": False,
     "spend": {"name": "gamma_gamma", "first_order": False, "covariates": False, "drift": False, "season": False},
-    **dict.fromkeys(("whole_periods", "lapses", "anniversary", "season"), False),
+    **dict.fromkeys(ADDITIONS, False),
     "calendar": None,
 }
 """The settings that format 1 lacks, as its models had them."""

@@ -18,7 +18,7 @@ from wtyd.inference.assembly import Config
 from wtyd.inference.parallel import World
 from wtyd.model.bg_bb import CELLS_AT_ONCE, BgBb
 from wtyd.predict import value
-from wtyd.predict.fitted import Fitted
+from wtyd.predict.fitted import ADDITIONS, Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.remaining import INFINITE, LONGEST
 from wtyd.predict.scoring import score
@@ -30,8 +30,8 @@ MOST_OPPORTUNITIES = 4000
 
 def require_poisson(config: Config, memoryless: bool, variational: bool) -> None:
     """Frequency, recency and age tell all about a Poisson buyer, and about no other."""
-    added = [name for name in ("whole_periods", "lapses", "anniversary", "season", "calendar") if config[name]]
-    added += [f"spend.{name}" for name in ("first_order", "covariates", "drift", "season") if config["spend"][name]]
+    added = ["calendar"] * (config["calendar"] is not None) + [name for name in ADDITIONS[::-1] if config[name]]
+    added += [f"spend.{name}" for name, asked in config["spend"].items() if asked and name != "name"]
     if not memoryless or variational:
         raise WtydError(
             "This model learns from the gaps between purchases, which a table of frequency and recency lacks. "

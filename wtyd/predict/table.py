@@ -10,7 +10,7 @@ from wtyd.inference.parallel import Columns
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.remaining import median_lifetime
-from wtyd.predict.value import customer_value, expected_spend  # noqa: F401
+from wtyd.predict.value import customer_value
 
 COLUMNS = ("p_alive", "p_active", "expected_purchases", "rate", "regularity", "log_likelihood")
 

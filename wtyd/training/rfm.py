@@ -21,7 +21,7 @@ from wtyd.inference.parallel import one_thread
 from wtyd.model.bg_bb import LOG_BOUNDS, NAMES, BgBb
 from wtyd.model.spend import fit_spend
 from wtyd.predict import uncertainty
-from wtyd.predict.fitted import Fitted
+from wtyd.predict.fitted import ADDITIONS, Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.rfm import bg_bb_holdout, patterns, periods_in, require_poisson, rfm_tables
 from wtyd.training import results
@@ -72,11 +72,9 @@ def _check(config: Config, rfm: Rfm, discrete: bool) -> None:
         "cold_start.fraction": config["cold_start"]["fraction"],
     }
     if discrete:
-        unoffered |= {
-            name: config[name] not in (False, None, "auto") for name in ("lapses", "anniversary", "season", "calendar")
-        }
+        unoffered |= {name: config[name] is True for name in ADDITIONS[1:]}
         unoffered |= {f"spend.{name}": asked for name, asked in config["spend"].items() if name != "name"}
-        unoffered |= {"data.covariates": config["data"]["covariates"]}
+        unoffered |= {"data.covariates": config["data"]["covariates"], "calendar": config["calendar"] is not None}
     for name in (name for name, asked in unoffered.items() if asked):
         kind = "BG/BB" if discrete else "A fit to a table of frequency and recency"
         raise WtydError(f"{kind} does not offer {name}. Remove that setting, or use another model on the order log.")

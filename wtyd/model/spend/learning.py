@@ -100,9 +100,10 @@ def _fit(
         effects = fit.effects + np.linalg.solve(centred.T @ centred + ridge, centred.T @ logs)
         newcomer = [-float(np.log(np.exp(coded @ effects).mean())), *effects.tolist()]
         sentences += _effects(effects, coded, coding)
-    known = first[~np.isnan(first)] if (first > 0).any() else average
+    known = average if np.isnan(first).all() else first[~np.isnan(first)]
+    spread = np.log(known[known > 0]).std() if known.any() else 0
     observed = {"first": known.mean(), "repeat": total.sum() / purchases.sum()}
-    observed |= {"first_spread": np.log(known[known > 0]).std(), "factor_spread": np.log(by_first).std()}
+    observed |= {"first_spread": spread, "factor_spread": np.log(by_first).std()}
     additions = (fit.first_order, prices, fit.effects.tolist(), scale, newcomer)
     plain = {name: float(value) for name, value in observed.items()}
     return Spend(fit.p, fit.q, float(fit.gamma / scale), mean, *additions, plain, sentences), warnings
