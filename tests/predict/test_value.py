@@ -46,6 +46,20 @@ def test_intervals_and_median_lifetimes_cover_as_stated(shop):
     assert (latents.lifetime.numpy() - age > median)[median > 0].mean() == pytest.approx(0.5, abs=0.035)
 
 
+@pytest.mark.parametrize("level", [0.5, 0.9, 0.98])
+def test_a_regular_who_may_leave_has_a_long_lower_tail(level):
+    rng, spend, tails = np.random.default_rng(0), Spend(6, 20, 95, 30), [(1 - level) / 2, (1 + level) / 2]
+    count = np.minimum(rng.poisson(26, 10**5), rng.geometric(0.008, 10**5))
+    worth = rng.gamma(6 * count, 95 / rng.standard_gamma(20, len(count)))
+    low, high = np.quantile(count, tails)
+    scores = {"p_active": 1, "expected_purchases": count.mean(), "discounted_purchases": count.mean()}
+    scores |= {"variance": count.var(), "purchases_low": low, "purchases_high": high}
+    scores = {name: torch.tensor([each], dtype=torch.float64) for name, each in scores.items()}
+    found = value.value_columns(spend, np.array([30]), np.array([20]), 0, scores, ForecastOptions(1, interval=level))
+    outside = [(worth < found["clv_low"]).mean(), (worth > found["clv_high"]).mean()]
+    assert outside == pytest.approx([tails[0]] * 2, rel=0.2, abs=0.007)
+
+
 def unlimited(network, discount=0.1):
     """Discounted purchases, as `clv_unlimited` has them."""
     scores = score(network, FEW, ForecastOptions(value.EXACT_DAYS, discount))

@@ -156,7 +156,7 @@ def _interval(scores: Columns, p: float, shape: np.ndarray, level: float) -> np.
         # quantile, by as much as the count matters beside the amounts.
         assumed = (1 - counts / 9 + z * np.sqrt(counts) / 3).clip(min=0.01) ** 3
         own = assumed.clip((count - 0.5) / given, (count.clip(min=1) + 0.5) / given)
-        weight = np.maximum(counts, np.log(own) ** 2 / np.maximum(z**2, 1)) * (count > 2) * (assumed * given > 1)
+        weight = np.maximum(counts, np.log(own) ** 2 / np.maximum(z**2, 1)) * (np.maximum(count, assumed * given) > 2)
         moved = (own / assumed) ** (weight / (weight + amounts + 1 / q))
         bound[rows] = root * root * root * moved * (q - 1) / (q * chance)
     return np.stack([bounds.min(0), bounds[1]])
