@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import CUTOFF
+from examples import CUTOFF, QUICK
 
 import wtyd
 
@@ -76,6 +76,18 @@ def test_segments_add_up(model, small, quarters, split, segments):
         own = found[found.cohort.dt.to_period("Q") == found.end.dt.to_period("Q")]
         assert own.new_customers.tolist() == pytest.approx(quarters.new_customers.tolist())
         assert not found.purchases[found.cohort > CUTOFF].any()
+
+
+def test_a_log_dated_by_month_counts_whole_months(orders):
+    monthly = orders.assign(date=orders.date.dt.to_period("M").dt.start_time).drop_duplicates(["customer_id", "date"])
+    model = wtyd.fit(monthly, *QUICK, "lapses=false", "season=false", "correction=false", cutoff="2020-12-01")
+    came = monthly[monthly.date >= "2021"].groupby("date").size()
+    found = model.forecast(monthly, "12mo", "2020-12-01", by="total", new_customers=True).iloc[0]
+    assert (found.new_customers, found.total_purchases) == pytest.approx((500, came.sum()), rel=0.1)
+    plan = {"2021-01": 40, "2021-02": 70}
+    found = model.forecast(monthly, "89d", "2020-12-01", by="month", new_customers=plan)
+    assert found.new_customers.tolist() == pytest.approx([0, 40, 70])
+    assert (found.total_purchases - found.purchases)[:2].tolist() == pytest.approx([0, 40])
 
 
 def test_a_segment_and_a_customer_get_what_predict_gives_them(model, small):

@@ -51,9 +51,9 @@ def quick_fit():
 
 @pytest.fixture(scope="session")
 def summarize():
-    def evaluation(model, orders, cutoff=None, horizon=None, **data):
+    def evaluation(model, orders, cutoff=None, horizon=None, calendar=None, **data):
         quiet = warnings.catch_warnings(action="ignore", category=wtyd.WtydWarning)
-        with quiet, open_log(model._fitted, orders, data, cutoff=cutoff) as log:
+        with quiet, open_log(model._fitted, orders, data, calendar, cutoff=cutoff) as log:
             return log.summarize(horizon)
 
     return evaluation
@@ -80,7 +80,7 @@ def shop():
 
 @pytest.fixture(scope="session")
 def shop_model(shop, quick_fit):
-    return quick_fit(shop, "newton.steps=10", cutoff="2020-06-30")
+    return quick_fit(shop, "experiment=wtyd", "newton.steps=10", cutoff="2020-06-30")
 
 
 @pytest.fixture(scope="session")

@@ -27,6 +27,8 @@ NAMES = [
     "forecast",
     "business",
     "new_customers",
+    "season",
+    "comebacks",
     "p_alive",
     "timelines",
     "rate",
@@ -62,7 +64,8 @@ def heights(figure):
 
 def test_names_are_kept_and_documented(figures):
     documented = re.findall(r"^\| `(\w+)` \|", (Path(__file__).parents[2] / "docs/report.md").read_text(), re.M)
-    assert list(figures) == NAMES == documented
+    assert documented == NAMES
+    assert list(figures) == [name for name in NAMES if name != "season"]
 
 
 def test_a_figure_is_drawn_once_and_an_unknown_name_lists_the_others(figures):
@@ -72,6 +75,7 @@ def test_a_figure_is_drawn_once_and_an_unknown_name_lists_the_others(figures):
         figures["trakcing"]
 
 
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 def test_a_notebook_gets_a_picture_whatever_its_settings(shop, shop_model):
     with matplotlib.rc_context({"text.usetex": True, "figure.facecolor": "black"}):
         before = dict(matplotlib.rcParams.copy())
@@ -152,6 +156,15 @@ def test_the_business_so_far_counts_first_and_repeat_purchases(figures, purchase
         dates, pace = line(figures[name], "Actual")
         assert (dates[-2], dates[-1]) == (pd.Timestamp("2020-05-31"), pd.Timestamp(CUTOFF))
         assert pace[-1] * 30 / 30.4375 == pytest.approx(counted["date"].between("2020-06-01", CUTOFF).sum())
+
+
+def test_comebacks_group_customers_by_the_turns_they_missed(figures, purchases, shop_findings):
+    scores = shop_findings.base.scores.query("frequency >= 2")
+    on_time = scores[scores.eval("(total_time - recency) < recency / frequency")]
+    bought = on_time["customer_id"].isin(purchases["customer_id"][purchases["held_out"]])
+    actual, forecast = heights(figures["comebacks"])
+    assert (actual[0], forecast[0]) == pytest.approx((bought.mean(), on_time["p_active"].mean()))
+    assert forecast[-1] < forecast[0] / 10
 
 
 def test_the_page_has_the_ticks_of_the_figure_itself(figures):

@@ -134,14 +134,33 @@ def test_users_text_stays_text(small, quick_fit, summarize, render):
 def test_other_models(words, missing, page, small, quick_fit, summarize, render):
     orders = small.drop(columns="amount")
     other = render(summarize(quick_fit(orders, *words, "newton.steps=3", cutoff=CUTOFF), orders, CUTOFF))
-    assert set(page.figures) - set(other.figures) == missing
+    assert set(page.figures) - set(other.figures) == missing | {"comebacks"}  # which needs more customers
     assert "revenue" not in other.text.lower()
     assert_whole(other)
 
 
+def test_the_additions_the_calendar_and_the_backtests(quick_fit, summarize, render):
+    orders = wtyd.simulate(600, "lapses=true", "season=true", length="900d", seed=2)
+    sales = pd.DataFrame({"event": "sale", "start": ["2019-05-01", "2020-03-01"], "end": ["2019-05-20", "2020-03-20"]})
+    model = quick_fit(orders, "lapses=true", "season=true", calendar=sales, cutoff="2020-12-31")
+    planned = pd.DataFrame({"event": ["sale"], "start": ["2021-02-01"], "end": ["2021-02-28"]})
+    evaluation = summarize(model, orders, "2020-12-31", calendar=planned)
+    page, summary = render(evaluation), evaluation.summary
+    assert "Warning. The calendar ends on 2021-02-28" in page.text
+    assert_whole(page)
+    assert list(page.shared["season"].axes[0].lines[0].get_ydata()) == summary["additions"]["season"]["by_week"]
+    assert f"{summary['additions']['lapses']['chance']:.0%} of gaps are lapses" in page.text
+    assert page.tables["events"][1][::2] == ["sale", f"{summary['effects'][0]['factor'] - 1:+.0%}"]
+    assert "effects" not in page.tables
+    assert page.tables["choices"][0][:2] == ["Lapses", "yes"]
+    latest, rivals = summary["backtests"][0], ("wtyd", "pareto_nbd", "past_pace")
+    errors = [f"{latest[name]['predicted'] / latest['actual'] - 1:+.1%}" for name in rivals]
+    assert page.tables["backtests"][-2][1:] == errors
+
+
 def test_thirty_customers_with_no_check(shop, quick_fit, summarize, render):
     orders = shop[shop["customer_id"].isin(shop["customer_id"].unique()[:30])]
-    page = render(summarize(quick_fit(orders, "newton.enabled=false"), orders))
+    page = render(summarize(quick_fit(orders, "experiment=wtyd", "newton.enabled=false"), orders))
     assert "This forecast is unchecked" in page.text
     assert not {"calibration_frequency", "calibration_p_active", "p_alive_plane"} & set(page.figures)
     assert_whole(page)

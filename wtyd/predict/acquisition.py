@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from wtyd.data.calendar import GRACE
 from wtyd.data.customers import Customers
-from wtyd.data.periods import Periods
 from wtyd.durations import YEAR
 from wtyd.predict.trend import project
 
@@ -107,7 +106,8 @@ def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float
 
 def date_step(sample: Customers) -> float:
     """Days between the dates that the log can hold: 1, or about a week, month or year where it is dated by those."""
-    return max(Periods.detect(sample.times, replace(sample.calendar, period=None), 1.0).days, 1.0)
+    gaps = np.diff(np.unique(np.floor(sample.times)))
+    return 1.0 if len(gaps) < 2 or gaps.min() < 7 else float(gaps[gaps < 1.5 * gaps.min()].mean())
 
 
 def _is_closed(arrivals: pd.Series, sample: Customers) -> bool:

@@ -79,10 +79,10 @@ def follow_cohorts(
     """`sample` is seen from the cutoff. Periods end `ends` days after it, and no cohort straddles those or `cuts`."""
     cutoff, latest, horizon = sample.calendar.cutoff, latest_cohorts(sample), ends[-1]
     edges = np.unique(np.concatenate([_weeks(horizon), ends, cuts]))
-    # Where the log has whole days, those who come in (0, 7] are dated 1 to 7.
     _, covered, dated = whole_periods(fitted, sample.calendar, edges)
-    step = 0 if (sample.times % 1).any() else date_step(sample)
-    born = cutoff + np.minimum((dated[:-1] + dated[1:] + step) / 2, dated[1:])
+    whole_days = not (sample.times % 1).any()  # then those who come in (0, 7] are dated 1 to 7
+    middle = np.minimum((dated[:-1] + dated[1:] + whole_days) / 2, dated[1:])
+    born = cutoff + (middle if date_step(sample) == 1 else dated[1:])
 
     past = cutoff - _weeks(cutoff - latest.first_time.min() + 1)[::-1]
     week = np.searchsorted(past[1:-1], latest.times)  # [m] of each purchase
