@@ -29,7 +29,7 @@ from wtyd.training.config import TRAINER_OBJECTS
 from wtyd.training.module import AmortizedInference
 from wtyd.training.moments import match_moments
 from wtyd.training.quiet import contained
-from wtyd.training.validation import split
+from wtyd.training.validation import split, with_shorter_windows
 
 CURVE_POINTS = 100
 _CURVE = ("step", "train/bound", "validation/log_predictive")
@@ -54,6 +54,8 @@ def train(
     """Train `network` in place, from `checkpoint` if that exists. Returns how it went, and the ranks that met."""
     rng, resume = np.random.default_rng(config["seed"]), checkpoint if checkpoint and checkpoint.is_file() else None
     training, validation = split(source.first, config["early_stopping"], rng)
+    if validation is not None and config["posterior"] == "variational" and not network.objective.guess:
+        training = with_shorter_windows(training, len(validation))
     data = HistoryDataModule(
         replace(source, first=training), config["batch_size"], config["seed"], config["workers"], validation
     )

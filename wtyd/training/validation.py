@@ -24,3 +24,12 @@ def split(histories: Histories, config: Config, rng: np.random.Generator) -> tup
 
 def observed_part(histories: Histories) -> Histories:
     return histories.until(OBSERVED_SHARE * histories.total_time)
+
+
+def with_shorter_windows(training: Histories, count: int) -> Histories:
+    """Adds the observed parts of `count` training customers.
+
+    An encoder with no guess to lean on fails on windows unlike any that it has seen, as a cohort's observed parts are.
+    """
+    some = training[torch.arange(count) * len(training) // count]
+    return Histories.concatenate([training, observed_part(some)])
