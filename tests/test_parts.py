@@ -1,20 +1,24 @@
 """The contract of every part. A new one is tested by its row in PARTS."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from examples import AWKWARD, ROOT, UNFINISHED, customers_of, log_of, network_of
+from examples import AWKWARD, ROOT, UNFINISHED, customers_of, log_of, network_of, theta_of
 
 import wtyd
+from wtyd.data.datamodule import Source
 from wtyd.inference.mle.likelihood import Likelihood
 from wtyd.inference.mle.newton import climb
 from wtyd.inference.parallel import World
+from wtyd.model.simulation import draw_histories
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.training import preflight
 from wtyd.training.config import compose
+from wtyd.training.trainer import start_network, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 
@@ -44,7 +48,7 @@ def shop():
 
 def test_every_part_has_a_row():
     for group, names in PARTS.items():
-        assert sorted(names) == sorted(file.stem for file in (ROOT / "conf" / group).glob("*.yaml"))
+        assert {*names, "auto"} == {"auto", *(file.stem for file in (ROOT / "conf" / group).glob("*.yaml"))}
 
 
 @pytest.mark.parametrize("row", ROWS)
@@ -122,18 +126,41 @@ def test_no_tensor_is_made_on_the_default_device(parts):
 @pytest.mark.parametrize(
     ("group", "truth", "parameters", "rival"),
     [
-        ("renewal", "weibull", {}, "lognormal"),
-        ("renewal", "lognormal", {}, "exponential"),
-        ("lifetime", "pareto", {"s_tau": 0.5, "r_tau": 30.0}, "exponential"),
-        ("lifetime", "mbg", {}, "bg"),
+        ("renewal", "weibull", {}, "gamma"),
+        ("renewal", "lognormal", {}, "gamma"),
+        ("lifetime", "pareto", {"s_tau": 0.5, "r_tau": 30.0}, "weibull"),
+        ("lifetime", "mbg", {}, "pareto"),
     ],
 )
-def test_the_true_part_wins_on_held_out_density(group, truth, parameters, rival):
-    _, whole = customers_of(network_of(f"{group}={truth}", **parameters).population, np.full(800, 700.0))
-    training, held_out = whole[torch.arange(300)], whole[torch.arange(300, 800)]
+def test_the_true_part_beats_its_closest_rival_from_the_same_start(group, truth, parameters, rival):
+    _, whole = customers_of(network_of(f"{group}={truth}", **parameters).population, np.full(6500, 700.0))
+    training, held_out = whole[torch.arange(500)], whole[torch.arange(500, 6500)]
     density = {}
     for name in (truth, rival):
-        network = network_of(f"{group}={name}")
-        climb(Likelihood(network, training, World()), steps=8)
-        density[name] = network.log_likelihood(held_out).mean()
-    assert density[truth] > density[rival]
+        network = start_network(compose([f"{group}={name}"]), training)
+        climb(Likelihood(network, training, World()), steps=15)
+        density[name] = network.log_likelihood(held_out)
+    gain = density[truth] - density[rival]
+    assert gain.mean() > gain.std() / len(gain) ** 0.5
+
+
+def test_the_neural_survival_function_learns_a_cliff_that_no_weibull_has():
+    rng, population = np.random.default_rng(0), network_of("renewal=exponential", r_lambda=30.0).population
+    latents = customers_of(population, np.zeros(800))[0]
+    yearly = np.where(rng.random(800) < 0.6, rng.normal(365, 15, 800), rng.exponential(2000, 800))  # contracts that end
+    latents = replace(latents, lifetime=torch.from_numpy(yearly))
+    histories = draw_histories(population.renewal, latents, torch.full((800,), 900.0).double(), rng)
+    words = ["lifetime=monotone", "renewal=exponential", "optimizer.lr=0.02", *UNFINISHED, "trainer.max_steps=200"]
+    config = preflight.checked(compose([*words, "objective.draws=4"]))
+    train(network := start_network(config, histories), Source(histories), config)
+
+    lifetime, theta = network.population.lifetime, theta_of(network.population, 1)
+    times = torch.tensor([250.0, 480.0, 850.0], dtype=torch.float64)
+    with torch.no_grad():
+        survival = lifetime.log_survival(theta, 0 * times, times).exp()
+        assert survival.tolist() == pytest.approx([(yearly > time).mean() for time in times.tolist()], abs=0.05)
+        grid = torch.logspace(-3, 5, 4000, dtype=torch.float64)
+        curve = lifetime.log_survival(theta, 0 * grid, grid)
+        assert (curve.diff() <= 0).all()
+        left = torch.trapezoid(lifetime.log_density(theta, grid).exp(), grid)
+        assert left.item() == pytest.approx(1 - curve[-1].exp().item(), abs=1e-3)

@@ -15,6 +15,7 @@ from wtyd.data.histories import Histories
 from wtyd.data.prepare import open_store
 from wtyd.data.sampling import Folds
 from wtyd.data.settings import LogSettings
+from wtyd.training.cold_start import TrainingFolds
 
 
 @pytest.fixture
@@ -47,9 +48,24 @@ def test_ranks_workers_and_resuming_all_see_the_same_batches(source):
     assert gaps(DataLoader(Batches(source, 5, seed=0), batch_size=None, num_workers=2), 14) == expected
 
 
-def test_a_huge_history_gets_a_chunk_of_its_own_and_pads_no_one():
+@pytest.mark.parametrize(("sample", "held"), [(20, 10), ("all", 30)])
+def test_a_cold_start_holds_its_share_out_of_every_fold(source, sample, held):
+    config = {"seed": 0, "cold_start": {"fraction": 0.5}, "newton": {"customers": sample}}
+    folds = TrainingFolds.without_some(source.folds, config)
+    by_fold, by_block, held_out = (
+        sorted(gap for part in parts for gap in part.histories().gaps.tolist())
+        for parts in (map(folds.read, range(3)), folds.blocks(), folds.blocks(held_out=True))
+    )
+    assert len(held_out) == held
+    assert by_fold == by_block == sorted(set(range(1, 61)) - set(held_out))
+
+
+def test_chunks_weigh_histories_by_their_length_and_pad_no_one():
     histories = Histories.of([[1.0], [1.0] * 50_000, [], [2.0], [1.0]], [5, 50_000, 5, 5, 5])
-    assert [chunk.tolist() for chunk in histories.chunks(2)][0] == [0]  # noqa: RUF015
+    chunks = histories.chunks(2)
+    assert torch.cat(chunks).tolist() == [0, 1, 2, 3, 4]
+    assert all(len(chunk) <= 2 and chunk[1:].ne(1).all() for chunk in chunks)  # the huge one starts a new chunk
+    assert sum(len(histories[chunk].gaps) for chunk in chunks) == 50_003
     assert histories[torch.tensor([3, 2, 0])].gaps.tolist() == [2, 1]
     distinct, place = histories.distinct()
     assert (len(distinct), place.tolist()) == (4, [0, 1, 2, 3, 0])

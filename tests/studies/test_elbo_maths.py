@@ -68,7 +68,7 @@ def test_a_factor_is_scipys_weibull(shape):
     factor = WeibullFactor(tensor(shape), tensor(-0.3))
     law, x = law_of(factor), tensor([0.2, 1.0, 1.7])
     np.testing.assert_allclose(factor.log_density(x.log()), law.logpdf(x))
-    np.testing.assert_allclose(factor.hazard(x.log()), -law.logsf(x))
+    np.testing.assert_allclose(factor.cumulative_hazard(x.log()), -law.logsf(x))
     np.testing.assert_allclose(factor.log_draw(x).exp(), law.isf((-x).exp()))
     assert factor.mean().item() == pytest.approx(law.mean())
     assert factor.entropy().item() == pytest.approx(law.entropy())

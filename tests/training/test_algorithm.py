@@ -7,15 +7,17 @@ import pytest
 import torch
 from examples import QUICK, UNFINISHED, customers_of, network_of
 from lightning.pytorch import Callback
+from scipy import stats
 
 import wtyd
+from wtyd.data.datamodule import Source
 from wtyd.predict.uncertainty import parameter_intervals
+from wtyd.studies.panels import REGIMES, recovery_panel, recovery_truth
 from wtyd.training import preflight
 from wtyd.training.config import compose
 from wtyd.training.fitting import fit_histories
+from wtyd.training.trainer import start_network, train
 from wtyd.training.validation import split
-
-PAPER = {"s_tau": 2.0, "r_tau": 5.0, "s_lambda": 2.0, "r_lambda": 0.2}
 
 
 @pytest.fixture(scope="module")
@@ -27,13 +29,35 @@ def fit(histories, *words, callbacks=()):
     return fit_histories(preflight.checked(compose(words)), histories, callbacks)
 
 
-@pytest.mark.parametrize("regime", [{"s_k": 25.0, "r_k": 10.0}, {"s_k": 7.0, "r_k": 4.0}], ids=["regular", "mixed"])
+@pytest.mark.parametrize("regime", REGIMES)
 def test_the_papers_regimes_are_recovered(regime):
-    truth = PAPER | regime
-    _, histories = customers_of(network_of(**truth).population, np.random.default_rng(1).uniform(1, 10, 1000))
-    fitted = fit(histories, "trainer.max_steps=60", "compilation.steps=30")
-    for name, interval in parameter_intervals(fitted).items():
-        assert abs(np.log(interval["estimate"] / truth[name])) < 3 * interval["log_standard_error"] < 1.2
+    truth = recovery_truth(regime)
+    fitted = fit(recovery_panel(regime, 1000, dataset=0), "experiment=wtyd", *QUICK)
+    found, intervals = fitted.network.population.values(), parameter_intervals(fitted)
+    for name, interval in intervals.items():
+        assert interval["low"] < truth[name] < interval["high"], name
+    # Shapes and rates lie on ridges, so these are what 1,000 customers pin down.
+    for shape, rate in (("s_lambda", "r_lambda"), ("s_k", "r_k")):
+        assert found[shape] / found[rate] == pytest.approx(truth[shape] / truth[rate], rel=0.05)
+        assert found[shape] == pytest.approx(truth[shape], rel=0.15)
+    fitted_life, true_life = (stats.lomax(each["s_tau"], scale=each["r_tau"]) for each in (found, truth))
+    assert fitted_life.sf([1, 3, 8]) == pytest.approx(true_life.sf([1, 3, 8]), abs=0.035)
+
+
+@pytest.mark.parametrize("regime", REGIMES)
+def test_moments_start_near_the_truth(regime):
+    network = start_network(compose(["initialization=moments"]), recovery_panel(regime, 1000, dataset=0))
+    assert network.population.values() == pytest.approx(recovery_truth(regime) | {"s_tau": 1, "r_tau": 2}, rel=0.51)
+
+
+def test_the_default_run_ends_early_unless_the_gradient_steps_have_the_last_word(histories):
+    config = preflight.checked(compose())
+    record = train(start_network(config, histories), Source(histories), config)[0]
+    assert record["best_step"] <= record["steps"] < config["trainer"]["max_steps"] / 2
+    for words in ("newton.enabled=false", "lifetime=monotone", "objective=elbo", "experiment=wtyd"):
+        config = preflight.checked(compose([words]))
+        stopping, steps = config["early_stopping"], config["trainer"]["max_steps"]
+        assert 300 <= stopping["min_steps"] < steps - stopping["patience"] * config["log_every"]
 
 
 def test_compilation_teaches_the_encoder(histories):

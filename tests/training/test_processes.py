@@ -1,5 +1,6 @@
 """Several processes, and killed ones. Ranks talk over gloo on loopback."""
 
+import json
 import os
 import signal
 import socket
@@ -9,7 +10,8 @@ import time
 
 import pandas as pd
 import pytest
-from examples import CUTOFF, run, summary_of, train, train_command
+from examples import CUTOFF, ROOT, run, summary_of, train, train_command
+from safetensors import safe_open
 
 import wtyd
 
@@ -38,12 +40,13 @@ def assert_same_run(found, expected, tolerance):
     ours, theirs = summary_of(found), summary_of(expected)
     for key in ("parameters", "holdout"):
         assert ours[key] == pytest.approx(theirs[key], rel=tolerance)
+    assert ours["inference_gap"] == pytest.approx(theirs["inference_gap"], rel=10 * tolerance)
     assert (ours["steps"], ours["best_step"]) == (theirs["steps"], theirs["best_step"])
     columns = ["customer_id", "p_alive", "expected_purchases", "log_likelihood"]
     tables = [pd.read_parquet(out / "customers.parquet", columns=columns) for out in (found, expected)]
     pd.testing.assert_frame_equal(*tables, rtol=10 * tolerance, atol=tolerance)
     curves = [
-        pd.read_csv(out / "metrics.csv")[["step", "train/bound", "validation/log_predictive"]]
+        pd.read_csv(out / "metrics.csv")[["step", "compilation/log_q", "train/bound", "validation/log_predictive"]]
         for out in (found, expected)
     ]
     pd.testing.assert_frame_equal(*curves, rtol=tolerance)
@@ -79,11 +82,20 @@ def test_two_torchrun_nodes_reach_the_optimum_of_one_process(log, tmp_path):
 
 
 @needs_two_cores
-def test_a_step_that_fails_on_one_rank_is_skipped_by_both(log, tmp_path):
+def test_a_step_that_fails_on_one_rank_is_skipped_by_both_and_sigterm_stops_both(log, tmp_path):
     (tmp_path / "flaky.py").write_text("""
-import os
+import os, signal, threading
 from dataclasses import replace
 from wtyd.inference import Collapsed
+
+def stuck(*_):  # rank one is far behind in scoring, when rank zero is told to stop
+    if os.environ["LOCAL_RANK"] == "0":
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        torch.distributed.barrier()
+    threading.Event().wait()
+
+import torch, wtyd.training.results
+wtyd.training.results.summarize = stuck
 
 class Flaky(Collapsed):
     calls = 0
@@ -94,8 +106,15 @@ class Flaky(Collapsed):
         return replace(terms, loss=terms.loss + (float("inf") if fails else 0))
 """)
     words = (*SETTINGS, "objective._target_=flaky.Flaky", "trainer=ddp", *TWO, "workers=1")
-    run(train_command(log, tmp_path / "run", *words), env=LOOPBACK | {"PYTHONPATH": str(tmp_path)})
-    assert summary_of(tmp_path / "run")["skipped_steps"] == 1
+    paths = {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
+    # The ranks share its output, so this returns only when both have gone.
+    done = subprocess.run(
+        train_command(log, tmp_path / "run", *words), env=LOOPBACK | paths, capture_output=True, timeout=200
+    )
+    assert done.returncode == 143, done.stderr[-3000:]
+    assert b"Traceback" not in done.stderr
+    with safe_open(tmp_path / "run" / "model.safetensors", "pt") as model:
+        assert json.loads(model.metadata()["record"])["skipped_steps"] == 1
 
 
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(log, alone, tmp_path, capsys):

@@ -54,7 +54,8 @@ def on_every_rank(run: Callable[..., Fitted], trainer: Config, *arguments: Any) 
     with tempfile.TemporaryDirectory() as folder:
         given = (run, arguments, port, Path(folder))
         spawned = torch.multiprocessing.start_processes(_rank, given, local_ranks(trainer), join=False)
-        signals.ranks[:] = spawned.processes
+        processes = list(spawned.processes)
+        signals.stop_with_us(lambda: processes)
         try:
             while not spawned.join():
                 pass

@@ -1,12 +1,16 @@
 """Do covariates help to predict customers whom the fit never saw? Compared with the global prior."""
 
 import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
+from wtyd.data.sampling import Folds
 from wtyd.errors import WtydError
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.assembly import Config
@@ -17,13 +21,31 @@ from wtyd.predict.fitted import Fitted
 from wtyd.predict.newcomers import expected_frequency
 
 
-def hold_out(customers: int, config: Config) -> np.ndarray:
-    """[customers] true for those to keep out of the fit."""
-    fraction = config["cold_start"]["fraction"]
-    held = np.random.default_rng([config["seed"], 1]).permutation(customers) < int(fraction * customers)
-    if fraction and held.sum() < 10:
-        raise WtydError(f"cold_start.fraction={fraction} holds out under 10 customers. Raise it, or set it to 0.")
-    return held
+@dataclass(frozen=True)
+class TrainingFolds(Folds):
+    """Folds without the customers whom `cold_start.fraction` keeps out of the fit."""
+
+    held: np.ndarray  # [customers] true for those
+
+    @classmethod
+    def without_some(cls, folds: Folds, config: Config) -> "TrainingFolds":
+        """That share of the first fold, or of the whole base if the population is fitted on everyone."""
+        fraction, held = config["cold_start"]["fraction"], np.zeros(folds.customers, dtype=bool)
+        pool = held if config["newton"]["customers"] == "all" else held[:: folds.count]
+        pool[:] = np.random.default_rng([config["seed"], 1]).permutation(len(pool)) < int(fraction * len(pool))
+        if held.sum() < 10:
+            raise WtydError(f"cold_start.fraction={fraction} holds out under 10 customers. Raise it, or set it to 0.")
+        return cls(**vars(folds), held=held)
+
+    def read(self, fold: int, *, ids: bool = False) -> Customers:
+        return super().read(fold, ids=ids)[~self.held[fold :: self.count]]
+
+    def blocks(self, held_out: bool = False) -> Iterator[Customers]:
+        seen = 0
+        for block in super().blocks():
+            chosen, seen = self.held[seen : seen + len(block)] == held_out, seen + len(block)
+            if chosen.any():
+                yield block[chosen]
 
 
 def compare_priors(fitted: Fitted, training: Histories, held_out: Histories, world: World) -> dict[str, Any]:

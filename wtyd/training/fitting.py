@@ -20,7 +20,7 @@ from wtyd.inference.assembly import Config
 from wtyd.inference.parallel import one_thread
 from wtyd.model.spend import learn_spend
 from wtyd.predict.fitted import Fitted
-from wtyd.training.cold_start import hold_out
+from wtyd.training.cold_start import TrainingFolds
 from wtyd.training.config import shareable
 from wtyd.training.estimation import settle
 from wtyd.training.preflight import log_settings
@@ -43,9 +43,9 @@ class Prepared:
         settings = log_settings(config)
         calendar = Calendar.of(store, settings, config["data"]["cutoff"], config["data"]["end"])
         folds = Folds.of(store, calendar)
-        everyone = folds.read(0)
-        held = hold_out(len(everyone), config)
-        customers = everyone[~held]
+        if config["cold_start"]["fraction"]:
+            folds = TrainingFolds.without_some(folds, config)
+        customers = folds.read(0)
         if not customers.tally().any():
             raise WtydError(
                 f"There are no repeat purchases by {calendar.show(calendar.cutoff)}, so there is nothing to learn "
@@ -58,10 +58,12 @@ class Prepared:
         coding = Coding.learn(customers.covariate_table(), covariates)
         spend, doubts = learn_spend(customers, coding, config["spend"])
         histories = customers.histories(coding)
-        record = {"warnings": left_truncation_warnings(everyone) + warnings + doubts}
+        record = {"warnings": left_truncation_warnings(customers) + warnings + doubts}
         record |= {"cutoff": calendar.cutoff, "customers": folds.customers}
         fitted = Fitted(start_network(config, histories), shareable(config), coding, spend, record)
-        held_out = everyone[held].histories(coding) if held.any() else None
+        held_out = None
+        if isinstance(folds, TrainingFolds):
+            held_out = Histories.concatenate([block.histories(coding) for block in folds.blocks(held_out=True)])
         return cls(fitted, folds, customers, Source(histories, folds, coding), held_out)
 
     def identity(self) -> str:

@@ -120,6 +120,9 @@ class AmortizedInference(LightningModule):
         """The paper's two groups: the networks' weights, which decay, and all that is global."""
         settings, population = self.config["optimizer"], self.network.population
         shared = [self.network.encoder.offset, population.intercept, *population.prior.parameters()]
+        for part in filter(None, (population.renewal.weights, population.lifetime.weights)):
+            if all(parameter.dim() < 2 for parameter in part.parameters()):  # fitted numbers, not a network
+                shared += part.parameters()
         weights = [parameter for parameter in self.parameters() if all(parameter is not p for p in shared)]
         groups = [
             {"params": weights, "lr": settings["lr"], "weight_decay": settings["weight_decay"]},

@@ -5,38 +5,42 @@ import signal
 import socket
 import subprocess
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 GRACE = 2.0  # seconds for removing scratch files, before the process is ended regardless
-ranks: list[Any] = []
-"""The processes that this one has started, which stop with it."""
+_started: list[Callable[[], list[Any]]] = []
+
+
+def stop_with_us(processes: Callable[[], list[Any]]) -> None:
+    """Name the ranks that this process starts. They are taken off their list as they are stopped."""
+    _started[:] = [processes]
 
 
 @contextmanager
 def stoppable() -> Iterator[None]:
-    """SIGTERM exits with 143 and Ctrl-C with 130. SLURM's warning, SIGUSR1, puts the job back in the queue."""
+    """SIGTERM exits with 143. SLURM's warning, SIGUSR1, puts the job back in the queue."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handlers = {signal.SIGTERM: _exit}
-    if "SLURM_JOB_ID" in os.environ:
-        handlers[signal.SIGUSR1] = _requeue
-    heard, told = socket.socketpair()
+    handlers = {signal.SIGTERM: _exit} | ({signal.SIGUSR1: _requeue} if "SLURM_JOB_ID" in os.environ else {})
+    (heard, told), left = socket.socketpair(), threading.Event()
     told.setblocking(False)
     earlier = {number: signal.signal(number, handler) for number, handler in handlers.items()}
-    wakeup = signal.set_wakeup_fd(told.fileno())
-    threading.Thread(target=_watch, args=(heard,), daemon=True).start()
+    wakeup, watcher = signal.set_wakeup_fd(told.fileno()), threading.Thread(target=_watch, args=(heard, left))
+    watcher.start()
     try:
         yield
     finally:
+        left.set()
         signal.set_wakeup_fd(wakeup)
-        for number, handler in earlier.items():
-            if signal.getsignal(number) is not signal.SIG_IGN:
-                signal.signal(number, handler)
+        with suppress(OSError):
+            told.shutdown(socket.SHUT_WR)  # closing is not enough, as a forked loader worker may hold it too
+        watcher.join()
         told.close()
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 @contextmanager
@@ -52,17 +56,16 @@ def interruptible() -> Iterator[None]:
         raise stop.__context__ from None
 
 
-def _watch(heard: socket.socket) -> None:
+def _watch(heard: socket.socket, left: threading.Event) -> None:
     """Python runs handlers in the main thread alone, which may be waiting for other ranks or for long work."""
     with heard:
         while (number := heard.recv(1)) and number[0] not in (signal.SIGTERM, signal.SIGINT):
             pass
-    if number:
-        for rank in ranks:
+        # Lightning would kill this process outright on finding that a rank on its list had stopped.
+        while number and _started and (processes := _started[0]()):
             with suppress(OSError):
-                rank.terminate()
-        if number[0] == signal.SIGTERM:
-            time.sleep(GRACE)
+                processes.pop().terminate()
+        if number and not left.wait(GRACE):
             os._exit(128 + number[0])
 
 

@@ -68,6 +68,8 @@ def train(
     with contained(), one_thread() as cores, signals.interruptible():
         out = checkpoint.parent if checkpoint else Path()
         trainer = _trainer(config, hooks, logger, out, validating=validation is not None)
+        launcher = trainer.strategy.launcher
+        signals.stop_with_us(lambda: getattr(launcher, "procs", []))
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if stopping.best["weights"]:
         module.load_state_dict(stopping.best["weights"])
@@ -140,9 +142,6 @@ class _Undisturbed(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         torch.set_num_threads(1)
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        signals.ranks[:] = getattr(trainer.strategy.launcher, "procs", [])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.handler is not None and threading.current_thread() is threading.main_thread():

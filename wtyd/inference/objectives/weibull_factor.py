@@ -35,5 +35,3 @@ class WeibullFactor:
         mean_log = -np.euler_gamma / self.shape - self.log_rate
         cross = shape * rate.log() - torch.lgamma(shape) + (shape - 1) * mean_log - rate * self.mean()
         return -self.entropy() - cross
-
-    hazard = cumulative_hazard  # its name in release 0.1
