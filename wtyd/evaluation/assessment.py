@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -69,7 +68,7 @@ def assess(
             write(table)
         running.add(customers, past, scores, table)
         unseen |= fitted.coding.unseen(customers.covariate_table())
-        spend = np.array(table["expected_spend"]) if "clv" in table.column_names else None
+        spend = table["expected_spend"].to_numpy().copy() if "clv" in table.column_names else None
         if spend is not None:
             running.totals.update(revenue_variance=float(revenue_variance(fitted, customers, scores, spend).sum()))
         if held_out:
@@ -86,9 +85,9 @@ def assess(
     doubt = cache(lambda days: relative_variance_of_total(fitted, few, days, world))
 
     def bounds(name: str, mean: float, variance: float, days: float) -> dict[str, float]:
-        low, high = total_interval(
-            mean, variance + doubt(days) * mean**2, options.interval, model_error(fitted, days, name == "revenue")
-        )
+        # The backtests' errors hold those of their own parameters.
+        error = max(doubt(days), model_error(fitted, days, name == "revenue"))
+        low, high = total_interval(mean, variance, options.interval, error)
         return {f"{name}_low": low, f"{name}_high": high}
 
     forecast = {"horizon": options.horizon, "interval": options.interval, "discount": options.discount}

@@ -7,7 +7,7 @@ from dataclasses import replace
 from wtyd.data.customers import Customers
 from wtyd.durations import YEAR
 from wtyd.evaluation.assessment import Assessment, assess
-from wtyd.evaluation.origins import STEPS, TOLERANCE
+from wtyd.evaluation.origins import HISTORIES, STEPS, TOLERANCE
 from wtyd.inference.mle.joint import JointLikelihood
 from wtyd.inference.mle.likelihood import Likelihood
 from wtyd.inference.mle.newton import climb, climb_jointly
@@ -40,9 +40,9 @@ def backtest(fitted: Fitted, sample: Customers, options: ForecastOptions, world:
     population, record = network.population, {name: fitted.record.get(name) for name in ("model_error", "backtests")}
     if population.periods:
         population.structure.pop("correction", None)  # it was learned from these very purchases
-        likelihood = JointLikelihood(population.cpu(), histories, TOLERANCE, rough=True, world=world)
+        likelihood = JointLikelihood(population.cpu(), histories, TOLERANCE, rough=True, most=HISTORIES, world=world)
         own = len(likelihood.free.own.low)
-        covariance = covariance_from(climb_jointly(likelihood, STEPS)[0].spread)[:own, :own]
+        covariance = covariance_from(climb_jointly(likelihood, STEPS)[0].spread[:own, :own])
         network.to(fitted.network.device)
     else:
         point, _ = climb(Likelihood(network, histories, world), fitted.config["newton"]["steps"])

@@ -32,6 +32,7 @@ _RECORDED = (
     "inference_gap",
     "inference",
     "model_error",
+    "fitted_customers",
 )
 
 

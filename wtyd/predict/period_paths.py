@@ -54,7 +54,9 @@ class PeriodState(ForecastState):
         return (self.quantile(probability) * self.days).float()
 
     def mean_rate(self) -> Tensor:
-        return (self.weight * self.law.pace(self.now.new_ones(1))[0]).sum((0, 1)) / self.days
+        few = self.resampled(16)
+        assert isinstance(few, PeriodState)
+        return few.law.pace(self.now.new_ones(1)).mean((0, 1, 2)) / self.days
 
     @cached_property
     def _log_survival_now(self) -> Tensor:

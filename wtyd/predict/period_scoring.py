@@ -82,7 +82,7 @@ def _score(
                 columns = forecast(state, asked)
             else:
                 if coarse < level:
-                    weight = weight @ grids.once(("onto", level), partial(grid.onto, grids.tables(coarse).grid))
+                    weight = grids.once(("onto", level), partial(grid.onto, grids.tables(coarse).grid))(weight)
                 key = (coarse, horizon, None if population.clock.steady else now)
                 tables = grids.once(key, partial(RenewalTables, grids.tables(coarse), now, horizon))
                 columns = tabulated.forecast(

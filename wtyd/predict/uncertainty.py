@@ -111,7 +111,7 @@ def relative_variance_of_total(fitted: Fitted, sample: Histories, horizon: float
         slopes[:, coordinate] = (expected(coordinate, 0.05) - base) / 0.05
     total = float(base.sum())
     gradient = (free.design(sample.covariates) * slopes[:, free.coordinate]).sum(0).numpy() / max(total, 1e-300)
-    return float(gradient @ np.array(fitted.record["covariance"]) @ gradient)
+    return float(gradient @ np.array(fitted.record.get("forecast_covariance", fitted.record["covariance"])) @ gradient)
 
 
 def model_error(fitted: Fitted, days: float, revenue: bool = False) -> float:

@@ -16,7 +16,8 @@ from wtyd.data.sampling import thin
 from wtyd.data.settings import DAY, LogSettings
 from wtyd.evaluation.origins import HISTORIES, Refit, deviance
 from wtyd.inference.mle.joint import JointLikelihood
-from wtyd.inference.mle.newton import climb_jointly
+from wtyd.inference.mle.newton import climb, climb_jointly
+from wtyd.inference.mle.streamed import Everyone, Streamed
 from wtyd.inference.parallel import World
 from wtyd.model.lifetime.laws import ParetoLifetime
 from wtyd.model.population import Population
@@ -24,56 +25,57 @@ from wtyd.model.renewal.laws import Exponential
 from wtyd.predict import correction
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.rough import RoughForecast
-from wtyd.predict.uncertainty import Z95, covariance_from
+from wtyd.predict.uncertainty import VAGUE, Z95, covariance_from
 from wtyd.predict.value import expected_spend
-from wtyd.training.selection import BIAS_KEPT, Selection
+from wtyd.training.selection import Selection
 
-# The most customers, and repeat purchases, that the backtests and the additions' final fit look at.
-BACKTESTED, FITTED = (25_000, 40_000), (65_000, 200_000)
+BACKTESTED = (25_000, 60_000)  # the most customers, and repeat purchases, that the backtests look at
+MOST_HISTORIES = 30_000  # in the weighted sample of a final fit with additions, whose passes cost several times more
+USUAL_ERROR = 0.1  # of a real log's total, in logs; it counts as one more backtest once the plain model is seen to fail
 
 
-def extend(fitted: Fitted, customers: Customers, calendar: Any, world: World) -> np.ndarray | None:
-    """Changes `fitted`. With additions, returns the information on the other parameters that is left after theirs."""
+def extend(
+    fitted: Fitted, customers: Customers, calendar: Any, world: World, everyone: Everyone | None
+) -> tuple[bool, np.ndarray | None]:
+    """Changes `fitted`. Returns whether the fit converged, and the information on the population's own values."""
     population, config = copy.deepcopy(fitted.network.population).cpu(), fitted.config
     population.extend(_structure(fitted, population, customers, calendar))
     sample = _sample(customers, *BACKTESTED)
-    histories = population.observed(sample.histories(fitted.coding))
-    selection = Selection.run(population, histories, config, world)
-
-    population, latest = (
-        copy.deepcopy(selection.population),
-        selection.refits[0].curvature if selection.refits else None,
-    )
-    larger = _sample(customers, *FITTED) if population.additions() else sample
-    curvature = None if latest is None else latest * len(larger) / len(sample)
-    past = population.observed(larger.histories(fitted.coding))
-    most = max(2 * HISTORIES, len(larger) // 4)
-    likelihood = JointLikelihood(population, past, 0.1, curvature=curvature, most=most, world=world)
-    top, _ = climb_jointly(likelihood, max(config["newton"]["steps"], 1))
-    population.structure["spread"] = _spread(population, histories)
-
+    known = population.observed(sample.histories(fitted.coding))
+    selection = Selection.run(population, known, config, world)
     record: dict[str, Any] = {"choices": selection.choices} | _backtests(fitted, selection, sample)
-    if selection.coefficients is not None:
-        forecast = RoughForecast.of(JointLikelihood(population, past, 0, rough=True), selection.origins[-1].ends[-1:])
-        design = correction.features(population, past, torch.from_numpy(forecast.pace)).numpy()
-        bias = np.median([math.log(each["actual"] / each["wtyd"]["predicted"]) for each in record["backtests"]])
-        learned = correction.centred(selection.coefficients, design, forecast.expected, BIAS_KEPT * bias)
+
+    population, histories = copy.deepcopy(selection.population), customers.histories(fitted.coding)
+    latest, steps = selection.refits[0].curvature if selection.refits else None, config["newton"]["steps"]
+    curvature = None if latest is None else latest * len(customers) / len(sample)
+    most = max(2 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else None
+    tolerance = 0.05 if most is None else 0.2
+    likelihood = JointLikelihood(population, histories, tolerance, curvature=curvature, most=most, world=world)
+    top, converged = climb_jointly(likelihood, steps)
+    if everyone:
+        _, converged = climb(Streamed(likelihood, top, *everyone), steps)
+    population.structure["spread"] = _spread(population, known)
+
+    if selection.choices["correction"]["used"]:
+        forecast = RoughForecast.of(JointLikelihood(population, known, 0, rough=True), selection.origins[-1].ends[-1:])
+        design = correction.features(population, known, torch.from_numpy(forecast.pace)).numpy()
+        learned = correction.centred(selection.coefficients, design, forecast.expected, selection.log_level)
         population.structure["correction"] = learned
     information = None
-    if population.additions() and config["parameter_intervals"]["method"] != "none":
-        if not population.clock.events:  # whose effects, unlike the others, need the finer grid and sample
-            likelihood = JointLikelihood(population, past, 0, rough=True, curvature=top.spread, most=HISTORIES)
-        information, record["event_effects"] = _information(likelihood, len(customers) / len(larger))
+    if config["parameter_intervals"]["method"] != "none":
+        if not population.clock.events:  # whose effects, unlike the others, need the finer grid and the whole sample
+            likelihood = JointLikelihood(population, histories, 0, rough=True, curvature=top.spread, most=HISTORIES)
+        information, conditional, effects = _information(likelihood, everyone[1] / len(customers) if everyone else 1)
+        record |= {"event_effects": effects} | ({} if conditional is None else {"forecast_covariance": conditional})
 
     # Rank zero's word is final, so that rounding cannot set the ranks apart.
-    structure, state, record, information = world.gather(
-        [(population.structure, population.state_dict(), record, information)]
-    )[0]
+    own = (population.structure, population.state_dict(), record, converged, information)
+    structure, state, record, converged, information = world.gather([own])[0]
     fitted.network.population.extend(structure)
     fitted.network.population.load_state_dict(state)
     fitted.config = config | {"structure": structure}
     fitted.record |= record
-    return information
+    return converged, information
 
 
 def _structure(fitted: Fitted, population: Population, customers: Customers, calendar: Any) -> dict[str, Any]:
@@ -113,9 +115,8 @@ def _backtests(fitted: Fitted, selection: Selection, sample: Customers) -> dict[
     for refit, baseline, design in zip(selection.refits, baselines, selection.designs(), strict=True):
         origin, actual, expected = refit.origin, refit.origin.actual, refit.forecast.expected
         days = origin.periods * origin.days
-        if selection.coefficients is not None:
-            learned = correction.centred(selection.coefficients, design, expected)
-            expected = expected * correction.factor(learned, torch.from_numpy(design)).numpy()
+        learned = correction.centred(selection.coefficients, design, expected)
+        expected = expected * correction.factor(learned, torch.from_numpy(design)).numpy()
         pace = (origin.past.frequency * days / origin.past.total_time.clamp(min=origin.days)).numpy()
         forecasts = {"wtyd": expected, "pareto_nbd": baseline.forecast.expected, "past_pace": pace}
         date = sample.calendar.cutoff - math.ceil(days) if days >= 1 else sample.calendar.cutoff - days
@@ -137,6 +138,8 @@ def _backtests(fitted: Fitted, selection: Selection, sample: Customers) -> dict[
             if total.sum() > 0 and count @ spend > 0:
                 noise = np.square(total - count * spend).sum() / total.sum() ** 2
                 squares["spend"].append(math.log(total.sum() / (count @ spend)) ** 2 - noise)
+    if any(each["used"] for each in selection.choices.values()):
+        squares["total"].append(USUAL_ERROR**2)
     errors = {name: math.sqrt(max(sum(values), 0) / max(len(values), 1)) for name, values in squares.items()}
     return {"backtests": rows, "model_error": errors}
 
@@ -147,8 +150,9 @@ def _errors(actual: np.ndarray, forecast: np.ndarray) -> dict[str, float]:
     return {name: float(value) for name, value in figures.items()}
 
 
-def _information(likelihood: JointLikelihood, scale: float) -> tuple[np.ndarray | None, list[dict[str, Any]]]:
-    """On the population's own values, for `scale` times as many customers; and each event's effect.
+def _information(likelihood: JointLikelihood, scale: float) -> tuple[np.ndarray | None, Any, list[dict[str, Any]]]:
+    """On the population's own values, for `scale` times as many customers; their covariance with the additions held
+    still, which is what bears on a forecast; and each event's effect.
 
     The season is held at its estimate unless there are events, which it could stand in for.
     """
@@ -157,13 +161,14 @@ def _information(likelihood: JointLikelihood, scale: float) -> tuple[np.ndarray 
     kinds = free.kinds
     inside = (values > free.low + 1e-6) & (values < free.high - 1e-6)
     moved = np.flatnonzero((kinds == "own") | (inside & ((kinds != "season") | bool(events))))
-    information = likelihood.hessian(values, moved)
+    information = likelihood.hessian(values, moved) * scale
     if not np.isfinite(information).all():
-        return None, []
+        return None, None, []
     covariance, effects = covariance_from(information), []
     errors = dict(zip(moved, np.sqrt(np.diag(covariance)), strict=True))
     for name, place in zip(events.names if events else [], np.flatnonzero(kinds == "events"), strict=True):
         error = float(errors.get(place, 1.0))
         factor, low, high = (math.exp(values[place] + z * error) for z in (0, -Z95, Z95))
         effects.append({"event": name, "factor": factor, "low": low, "high": high, "log_standard_error": error})
-    return np.linalg.inv(covariance[:own, :own]) * scale, effects
+    left = np.linalg.inv(covariance[:own, :own]) - VAGUE * np.eye(own)
+    return left, covariance_from(information[:own, :own]).tolist(), effects

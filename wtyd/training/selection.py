@@ -20,6 +20,7 @@ from wtyd.predict import correction
 CANDIDATES = ("lapses", "season", "anniversary", "dormancy")  # in the order in which they are tried
 ADDITIONS = ("whole_periods", *CANDIDATES, "correction")
 CLEAR = 2.5  # standard errors: one false choice in 160
+REFIT_NOISE = 0.02  # of a total, from fitting on a sample, as seen on simulated shops
 FIRST_STEPS = 7
 HARM = 1.01  # an addition that raises customers' deviance by more is refused, whatever else it gains
 SEASONAL_GAIN = 0.2  # of the months' deviance, which shocks alone move by a tenth or so
@@ -55,8 +56,9 @@ class Selection:
     customers: int
     refits: list[Refit] = field(default_factory=list)
     choices: dict[str, dict[str, Any]] = field(default_factory=dict)
-    coefficients: np.ndarray | None = None
-    """The correction's, if it is taken."""
+    coefficients: np.ndarray = field(default_factory=lambda: np.zeros(len(correction.FEATURES)))
+    log_level: float = 0.0
+    """With `coefficients`, the correction: of who buys, and of the total."""
 
     @classmethod
     def run(cls, population: Population, sample: Histories, config: Config, world: World) -> "Selection":
@@ -73,7 +75,7 @@ class Selection:
                     "correction=true is learned from backtests, and this log is too short for any. Remove it."
                 )
             if config[name] is True and name == "correction":
-                self.coefficients = correction.regress(*self._regression())
+                self.coefficients, self.log_level = correction.regress(*self._regression()), BIAS_KEPT * self._bias()
             if config[name] != "auto":
                 used, reason = config[name], "as set"
             elif not self.origins:
@@ -114,7 +116,11 @@ class Selection:
             reason = f"it {_change(after / max(before, 1e-9))} the backtests' error by month"
         else:
             gain = self._standard_errors([new.log_density - old.log_density for old, new in pairs])
-            better, reason = gain > CLEAR, f"it foretold the timing of purchases better by {gain:.1f} standard errors"
+            # Lapses that got this far fit far better than chance, and a few returners make their gain very uneven.
+            better, reason = (
+                gain > (1 if name == "lapses" else CLEAR),
+                f"it foretold the timing of purchases better by {gain:.1f} standard errors",
+            )
             reason = reason if better else "it did not clearly foretell the timing of purchases better"
         before, after = _totals(pairs, lambda each: deviance(each.origin.actual, each.forecast.expected, rescaled=True))
         if better and after > HARM * before:
@@ -142,10 +148,23 @@ class Selection:
                 factor = correction.factor(correction.centred(coefficients, design, forecast), torch.from_numpy(design))
                 old, new = (deviance(actual, each, rescaled=True) for each in (forecast, forecast * factor.numpy()))
                 gain[own], before = (old - new)[own], before + old[own].sum()
-        if not self._standard_errors(gains) > CLEAR:
-            return False, "it did not clearly help the backtests"
-        self.coefficients = correction.regress(*data)
-        return True, f"it {_change(1 - sum(map(np.sum, gains)) / before)} the backtests' error by customer"
+        reasons = []
+        if self._standard_errors(gains) > CLEAR:
+            self.coefficients = correction.regress(*data)
+            reasons.append(f"it {_change(1 - sum(map(np.sum, gains)) / before)} the backtests' error by customer")
+        if bias := self._bias():
+            self.log_level = BIAS_KEPT * bias
+            reasons.append(f"their totals ran {abs(np.expm1(-bias)):.0%} {'low' if bias > 0 else 'high'}")
+        return bool(reasons), " and ".join(reasons).replace(
+            "their", "the backtests'", not self.coefficients.any()
+        ) or "it did not clearly help the backtests"
+
+    def _bias(self) -> float:
+        """The median log of the actual total over the forecast; zero if chance, in the fit too, could explain it."""
+        pairs = [(each.origin.actual, each.forecast.expected) for each in self.refits]
+        bias = np.median([np.log(actual.sum() / expected.sum()) for actual, expected in pairs])
+        noise = np.median([np.linalg.norm(actual - expected) / actual.sum() for actual, expected in pairs])
+        return float(bias) if abs(bias) > CLEAR * np.hypot(1.5 * noise, REFIT_NOISE) else 0.0
 
     def _regression(self) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
         return self.designs(), [each.forecast.expected for each in self.refits], [each.actual for each in self.origins]

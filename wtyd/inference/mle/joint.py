@@ -13,17 +13,17 @@ import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
+from wtyd.durations import YEAR
 from wtyd.inference.mle.likelihood import EFFECT_PRECISION, FreeValues, Point
 from wtyd.inference.parallel import World
 from wtyd.inference.posterior.shared_grid import SharedGrid
-from wtyd.inference.posterior.tabulated import COARSE, SharedPosterior, Tables
-from wtyd.durations import YEAR
+from wtyd.inference.posterior.tabulated import COARSE, MEDIUM, SharedPosterior, Tables
 from wtyd.model.clock import KNOTS
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 
-CELLS_AT_ONCE = 2**19
+AT_ONCE = 3000  # histories
 ROUGH, FITTING = (2.4, 3e-3), (1.8, 1e-4)  # the grids' steps and tails; see `SharedGrid.of`
 MARGIN = 0.3  # how far the log rate may move before the grid has to be laid out again
 
@@ -55,7 +55,7 @@ class AllValues:
     def gradient(self, height: Tensor) -> np.ndarray:
         linear = [] if self.own.weights is None else [self.own.weights]
         inputs = [self.own.population.intercept, *linear, *(each.values for each in self.additions.values())]
-        slopes = [each.cpu() for each in torch.autograd.grad(height, inputs, materialize_grads=True)]
+        slopes = [each.cpu() for each in torch.autograd.grad(height, inputs, retain_graph=True, materialize_grads=True)]
         table = torch.cat([slopes[0][None], *slopes[1 : 1 + len(linear)]])
         return torch.cat([table[self.own.column, self.own.coordinate], *slopes[1 + len(linear) :]]).numpy()
 
@@ -100,7 +100,8 @@ class JointLikelihood:
         gaps = int(np.clip(np.median(frequency.repeat_interleave(frequency)) if frequency.any() else 0, 3, 24))
         margin = MARGIN + population.structure.get("spread", 0)
         self.grid = grid or SharedGrid.of(population, gaps, margin, *(ROUGH if self.rough else FITTING))
-        pieces = torch.arange(len(frequency)).chunk(max(len(frequency) * len(self.grid.log_k) // CELLS_AT_ONCE, 1))
+        # Each piece's gradient passes back through the tables, so it has to be long beside them.
+        pieces = torch.arange(len(frequency)).chunk(max(len(frequency) // AT_ONCE, 1))
         self.pieces = [(self.histories[rows], self.repeats[rows]) for rows in pieces]
 
     def posteriors(
@@ -108,8 +109,10 @@ class JointLikelihood:
     ) -> Iterator[tuple[Tensor, Tables, Theta, Timeline, SharedPosterior]]:
         """For each piece of the distinct histories: how many customers have each, and what was worked out."""
         population = self.population
-        sharp = "anniversary" in population.components
-        tables = Tables(population, self.grid, replace(COARSE, length=32) if sharp else COARSE)
+        steps = COARSE if self.rough else MEDIUM
+        tables = Tables(
+            population, self.grid, replace(steps, length=32) if "anniversary" in population.components else steps
+        )
         for piece, repeats in self.pieces[part]:
             coordinates = population.coordinates(piece)
             theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])
@@ -119,18 +122,30 @@ class JointLikelihood:
     def at(self, values: np.ndarray) -> Point:
         if self.curvature is None:
             self.curvature = self._spread(values)
+        total = self.without_prior(values) + np.append(*self.log_prior(values))
+        return Point(values, total[0], total[1:], self.curvature)
+
+    def without_prior(self, values: np.ndarray) -> np.ndarray:
+        """[1 + N] the log-likelihood, then its gradient."""
         self.free.set(values)
         threads = min(self.world.cores, len(self.pieces))
 
         def share(first: int) -> np.ndarray:
+            total = np.zeros(1 + len(values))
             with torch.enable_grad():
-                parts = self.posteriors(slice(first, None, threads))
-                height = torch.stack([repeats @ posterior.log_likelihood for repeats, *_, posterior in parts]).sum()
-                return np.append(height.item(), self.free.gradient(height))
+                for repeats, *_, posterior in self.posteriors(slice(first, None, threads)):
+                    height = repeats @ posterior.log_likelihood
+                    total += np.append(height.item(), self.free.gradient(height))
+            return total
 
-        total, away = np.sum(self.world.threaded(share, range(threads)), 0), values - self.free.centre
-        pull = self.free.precision @ away
-        return Point(values, total[0] - pull @ away / 2, total[1:] - pull, self.curvature)
+        return np.sum(self.world.threaded(share, range(threads)), 0)
+
+    def log_prior(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        slope = self.free.precision @ (self.free.centre - values)
+        return slope @ (values - self.free.centre) / 2, slope
+
+    def of(self, histories: Histories, world: World) -> "JointLikelihood":
+        return JointLikelihood(self.population, histories, 0, grid=self.grid, world=world)
 
     def hessian(self, values: np.ndarray, moved: np.ndarray, step: float = 0.03) -> np.ndarray:
         """[n, n] minus the second derivatives in the values at the places `moved`, by differences of gradients."""

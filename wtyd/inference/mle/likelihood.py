@@ -87,8 +87,19 @@ class Likelihood:
             gradient = gradient + (self.repeats[rows] @ each).numpy()
             spread = spread + (each.T * self.repeats[rows] @ each).numpy()
         spread = spread - np.outer(gradient, gradient) / self.customers
-        height = float(self.repeats @ heights) - self.precision @ values**2 / 2
-        return Point(values, height, gradient - self.precision * values, spread)
+        prior, slope = self.log_prior(values)
+        return Point(values, float(self.repeats @ heights) + prior, gradient + slope, spread)
+
+    def without_prior(self, values: np.ndarray) -> np.ndarray:
+        """[1 + N] the log-likelihood, then its gradient."""
+        point = self.at(values)
+        return np.append(point.height, point.gradient) - np.append(*self.log_prior(values))
+
+    def log_prior(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        return -self.precision @ values**2 / 2, -self.precision * values
+
+    def of(self, histories: Histories, world: World) -> "Likelihood":
+        return Likelihood(self.network, histories, world)
 
     def information(self, point: Point) -> np.ndarray:
         """[N, N] minus the Hessian, by central differences of the scores; in large samples, their spread."""

@@ -11,6 +11,9 @@ from scipy.optimize import lsq_linear
 
 from wtyd.inference.mle.joint import MARGIN, JointLikelihood
 from wtyd.inference.mle.likelihood import Likelihood, Point
+from wtyd.inference.mle.streamed import Streamed
+
+Surface = Likelihood | JointLikelihood | Streamed
 
 
 def maximize(likelihood: Likelihood, steps: int) -> tuple[Point, bool]:
@@ -51,7 +54,7 @@ def shortfall(likelihood: Likelihood, point: Point) -> float:
     return float(_step(likelihood, point, point.spread, radius=1.0)[1])
 
 
-def climb(likelihood: Likelihood | JointLikelihood, steps: int) -> tuple[Point, bool]:
+def climb(likelihood: Surface, steps: int) -> tuple[Point, bool]:
     """Trust-region quasi-Newton steps within the bounds. Returns the top, and whether it was reached.
 
     The curvature starts from the scores' spread (BHHH) and learns from each step (BFGS).
@@ -87,9 +90,7 @@ def climb(likelihood: Likelihood | JointLikelihood, steps: int) -> tuple[Point, 
     return replace(point, learned=curvature), bool(reached)
 
 
-def _step(
-    likelihood: Likelihood | JointLikelihood, point: Point, curvature: np.ndarray, radius: float
-) -> tuple[np.ndarray, float]:
+def _step(likelihood: Surface, point: Point, curvature: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """The best step for a quadratic model inside the box, and the gain that the model promises."""
     low = np.maximum(likelihood.free.low - point.values, -radius)
     high = np.minimum(likelihood.free.high - point.values, radius)

@@ -46,6 +46,8 @@ def integrate(
             proposal = Proposal(population.renewal, histories[rows], still, code[:, rows])
             posterior = weigh(population, theta, proposal, nodes, inner=8 if stage >= FINE else 6)
             needed = _grid_needed(posterior, nodes, stage)
+            if population.periods and stage == DENSE + 1:  # whole periods leave no needle to close in on
+                needed = torch.where(needed > stage, len(GRIDS) - 1, needed)
             posterior, needed = replace(posterior, unresolved=needed == len(GRIDS)), needed.clamp(max=len(GRIDS) - 1)
             if (needed > stage).any():
                 bad, good = (needed > stage).nonzero()[:, 0], (needed == stage).nonzero()[:, 0]

@@ -17,7 +17,7 @@ from wtyd.model.renewal.discrete import Timeline
 
 GAPS = (4, 16, 64, 256)  # that each grid is made for; its nodes grow in proportion
 TOLERANCE = 0.02  # of the bound, which errors of opposite signs in neighbouring rows leave some ten times too high
-MOST_NODES = 4000  # a larger grid costs more to tabulate than adaptive quadrature does for the few who need it
+MOST_NODES = 12_000  # a larger grid costs more to tabulate than adaptive quadrature does for the few who need it
 CELLS_AT_ONCE = 2**21
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
 _LOCK = threading.RLock()

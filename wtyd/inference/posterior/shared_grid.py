@@ -5,12 +5,14 @@ customer's peak is known from their number of gaps, so the error is bounded befo
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.special import gammainccinv, gammaincinv, gammaln, loggamma
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from wtyd.model.population import Population
 from wtyd.numerics.nodes import GOLDEN
@@ -72,12 +74,25 @@ class SharedGrid:
         device = population.intercept.device
         return cls(gaps, *(torch.from_numpy(np.concatenate(each)).to(device) for each in zip(*rows, strict=True)))
 
-    def onto(self, coarse: "SharedGrid") -> Tensor:
-        """[N, n] weights that read a smooth function at these nodes from its values at the `coarse` ones."""
-        rows, row = coarse.log_k.cpu().unique(return_inverse=True)
-        across, log_rate = _cubic(self.log_k.cpu(), rows), self.log_rate.cpu()
-        columns = [across[:, i, None] * _cubic(log_rate, coarse.log_rate.cpu()[row == i]) for i in range(len(rows))]
-        return torch.cat(columns, 1).float().to(self.log_k.device)
+    def onto(self, coarse: "SharedGrid") -> Callable[[Tensor], Tensor]:
+        """What moves weights [B, N] to the `coarse` nodes so that smooth functions keep their means."""
+        rows, sizes = coarse.log_k.cpu().unique_consecutive(return_counts=True)
+        row, across = _cubic(self.log_k.cpu(), rows)
+        places, weights = (torch.zeros(*row.shape, 4, dtype=kind) for kind in (torch.long, torch.float64))
+        for i, knots in enumerate(coarse.log_rate.cpu().split(sizes.tolist())):
+            node, side = (row == i).nonzero().T
+            place, along = _cubic(self.log_rate.cpu()[node], knots)
+            places[node, side, : place.shape[1]] = place + sizes[:i].sum()
+            weights[node, side, : place.shape[1]] = along * across[node, side, None]
+        places, order = places.flatten().sort(stable=True)
+        offsets = torch.searchsorted(places, torch.arange(len(coarse.log_k)))
+        nodes, offsets, shares = (
+            each.to(self.log_k.device)
+            for each in (order // weights[0].numel(), offsets, weights.flatten()[order].float())
+        )
+        return lambda weight: (
+            embedding_bag(nodes, weight.T.contiguous(), offsets, mode="sum", per_sample_weights=shares).T
+        )
 
 
 def _quantiles(shape: float, rate: float, tail: float, lower: float, upper: float) -> np.ndarray:
@@ -99,10 +114,10 @@ def _aliasing(shape: np.ndarray, step: np.ndarray) -> np.ndarray:
     return 2 * np.exp(loggamma(shape + 2j * np.pi / step).real - gammaln(shape))
 
 
-def _cubic(x: Tensor, knots: Tensor) -> Tensor:
-    """[X, n] Lagrange weights on the four nearest of rising `knots` [n]."""
+def _cubic(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+    """[X, 4] the nearest of rising `knots`, and their Lagrange weights."""
     order, x = min(4, len(knots)), x.clamp(knots[0], knots[-1])
     index = (torch.searchsorted(knots, x) - 2).clamp(0, len(knots) - order)[:, None] + torch.arange(order)
     near, own = knots[index], torch.eye(order, dtype=torch.bool)
     factors = (x[:, None, None] - near[:, None]) / (near[:, :, None] - near[:, None]).masked_fill(own, 1)
-    return x.new_zeros(len(x), len(knots)).scatter(1, index, factors.masked_fill(own, 1).prod(2))
+    return index, factors.masked_fill(own, 1).prod(2)

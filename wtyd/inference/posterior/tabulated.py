@@ -34,7 +34,7 @@ class Steps:
     leaving: int
 
 
-FINE, COARSE = Steps(64, 4, 6), Steps(16, 1, 2)
+FINE, MEDIUM, COARSE = Steps(64, 4, 6), Steps(32, 2, 4), Steps(16, 1, 2)
 
 
 @dataclass(frozen=True)
