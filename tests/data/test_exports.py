@@ -201,6 +201,11 @@ def test_one_id_for_all_guests(read, guest, dropped):
     assert read(log, drop=f"customer_id:{guest}").histories == RIGHT
 
 
+def test_several_tills_with_large_shares(read):
+    tills = [PLAIN[start::5].assign(customer_id=start + 1) for start in range(2)]
+    assert [warning.split()[2] for warning in read(pd.concat([PLAIN, *tills])).warnings] == ["1", "2"]
+
+
 def test_a_real_customer_0_stays(read):
     assert read(PLAIN.assign(customer_id=PLAIN.customer_id - 101, email=EMAILS)).warnings == []
     daily = pd.DataFrame({"customer_id": 0, "date": PLAIN.date.unique(), "amount": 3.0})
@@ -442,6 +447,11 @@ def test_overlapping_exports_count_once(tmp_path, suffix):
     found = Read(tmp_path)
     assert (found.histories, found.counts["overlapping_rows"], found.counts["refunded"]) == (RIGHT, 2 * ROWS + 50, 6)
     assert Read(tmp_path, rules_off="overlaps").amounts.sum() > 2 * PLAIN.amount.sum()
+
+
+def test_overlapping_pages_of_a_list_by_customer():
+    log = PLAIN.sort_values("customer_id")
+    assert Read([log[:130], log[110:]]).histories == RIGHT
 
 
 def test_two_shops_that_share_a_few_rows_by_chance():

@@ -40,8 +40,9 @@ def by_customer(batches: Iterable[pa.RecordBatch]) -> Generator[pa.RecordBatch, 
         yield from head
         return
     with tempfile.TemporaryDirectory(prefix="wtyd-") as folder:
-        spool, dealt = Spool(Path(folder, "spool")), Spool(Path(folder, "dealt"))
+        spool = Spool(Path(folder, "spool"))
         splitters = _spool(itertools.chain((head.pop(0) for _ in range(2)), runs), spool)
+        dealt = Spool(Path(folder, "dealt"), 0 if spool.spilled else 2)
         for part in filter(None, _deal(spool, splitters, dealt)):
             yield pa.concat_batches([dealt[piece] for piece in part])
 

@@ -50,14 +50,19 @@ def _without_copies(orders: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBa
     # Two equal lines in one file are two lines, and match two in another file.
     keys["nth"] = keys.groupby([*keys.columns, files], sort=False).cumcount()
     labels = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
+    customers, nth = keys["customer_id"].to_numpy(), keys["nth"].to_numpy()
     seen, earlier, copies = np.zeros(rows.size, bool), np.zeros(rows.size, bool), np.zeros(orders.num_rows, bool)
     reach = starts[0] - 1
     for file, start, end in spans.itertuples():
         own = np.flatnonzero(files == file)
         twins = own[seen[labels[own]]]
-        shared = min((times[own] <= reach).sum(), (earlier & (times >= start) & (times <= end)).sum())
+        sides = own[times[own] <= reach], np.flatnonzero(earlier & (times >= start) & (times <= end))
+        shared = least = min(map(len, sides))
+        # Pages of a list by customer share all dates. Equal rows that also abound within a file prove nothing.
+        if twins.size >= max(5, 4 * np.count_nonzero(nth[own])):
+            least = min(np.isin(customers[one], customers[other]).sum() for one, other in (sides, sides[::-1]))
         earlier[own] = seen[labels[own]] = True
-        if twins.size >= _OVERLAP * shared:
+        if twins.size >= _OVERLAP * least:
             copies[rows[twins]], earlier[twins] = True, False
         elif twins.size >= shared / 100:
             counts["kept_twins"] += twins.size

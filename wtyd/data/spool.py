@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-HELD_BYTES = 48 << 20
+HELD_BYTES = 32 << 20
 
 
 class _Stored(NamedTuple):
@@ -17,10 +17,14 @@ class _Stored(NamedTuple):
 
 
 class Spool:
-    def __init__(self, prefix: Path, among: int = 1) -> None:
-        """It shares its memory `among` so many spools."""
-        self._prefix, self._room = prefix, HELD_BYTES // among
+    def __init__(self, prefix: Path, share: float = 1) -> None:
+        """It may hold a `share` of HELD_BYTES."""
+        self._prefix, self._room = prefix, HELD_BYTES * share
         self._batches: list[pa.RecordBatch | _Stored] = []
+
+    @property
+    def spilled(self) -> bool:
+        return self._room < 0
 
     def __len__(self) -> int:
         return len(self._batches)
@@ -29,7 +33,7 @@ class Spool:
         """Return their numbers. Batches that are added together share a file."""
         first = len(self)
         self._room -= sum(batch.nbytes for batch in batches)
-        if self._room >= 0:
+        if not self.spilled:
             self._batches += batches
             return range(first, len(self))
         path = self._prefix.with_name(f"{self._prefix.name}-{first}")

@@ -15,7 +15,7 @@ from wtyd.data.settings import DAY
 
 _WORDS = r"null|none|nan|#?n/a|\\n|-+|\?|undefined|guest|gast|unknown|anon|anonym\w*|walk.?in|cash|no.?(e?mail|name)"
 _PLACEHOLDER = rf"(?i)(0+|-1|9{{4,}})(\.0)?|({_WORDS})([ _-]?(customer|user|checkout|donor|sale))?(@.*)?|[0-]{{36}}"
-_NUMBERS = pa.array([0, -1, *(10**digits - 1 for digits in range(4, 13))])
+_NUMBERS = np.array([0, -1, *(10**digits - 1 for digits in range(4, 13))])
 _SAMPLED_ROWS = 1 << 15
 
 
@@ -73,7 +73,7 @@ class Guests(View):
 
 def _is_suspect(ids: pa.Array, suspects: pa.Array) -> pa.Array:
     if pa.types.is_signed_integer(ids.type) and not len(suspects):
-        return pc.or_(ids.is_null(), pc.is_in(ids.cast(pa.int64()), _NUMBERS))
+        return pa.array(np.isin(ids.fill_null(0).to_numpy(), _NUMBERS, kind="sort"))  # which compares with each in turn
     text = as_text(ids)
     return pc.or_(matches(text, _PLACEHOLDER).fill_null(True), pc.is_in(text, suspects))
 
@@ -151,12 +151,14 @@ class Shares:
         ids = encoded.dictionary.take(ranked)
         hollow = np.asarray(matches(as_text(ids), _PLACEHOLDER))
         largest_real = sizes[ranked[~hollow]].max(initial=0)
-        reference = sizes[ranked[min(9, len(sizes) // 2)]]
+        # Real customers thin out gradually: in the benchmarks' logs none has 2% of the rows, or twice the next one's.
+        top = sizes[ranked]
+        least = max(10, 4 * top[min(9, len(top) // 2)], len(rows) * np.clip(5 / len(sizes), 0.01, 0.25))
+        apart = (top >= 3 * np.append(top[1:], np.inf)) | ((top >= len(rows) / 4) & (len(sizes) >= 20))
+        implausible = top[apart & (top >= least)].min(initial=len(rows) + 1) if len(sizes) >= 5 else np.inf
         dropped = []
         for id, label, is_hollow in zip(ids.to_pylist(), ranked, hollow, strict=True):
-            size, share = sizes[label], sizes[label] / len(rows)
-            # In the public logs of the benchmarks no one has 3% of the rows, or 4 times those of the tenth largest.
-            large = size >= 10 and share >= 0.03 and len(sizes) >= 5 and size >= (4 if share > 0.25 else 8) * reference
+            size, share, large = sizes[label], sizes[label] / len(rows), sizes[label] >= implausible
             suspect = is_hollow and largest_real and size >= max(5, 1.5 * largest_real)
             if not str(id)[-1].isdigit():
                 certain = suspect

@@ -81,7 +81,7 @@ class ParquetTable(Table):
             with open_parquet(file) as parquet:
                 held = [name for name, kind in dict(wanted).items() if name in parquet.schema_arrow.names and kind]
                 for batch in parquet.iter_batches(
-                    min(BATCH_ROWS, limit or BATCH_ROWS), columns=held, use_threads=False
+                    min(BATCH_ROWS, limit or BATCH_ROWS), columns=held, use_threads=not limit
                 ):
                     yield [
                         plain(batch[name]).cast(kind, safe=not pa.types.is_temporal(kind))

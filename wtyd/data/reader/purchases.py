@@ -74,9 +74,9 @@ class Screen:
 
     def _tell(self, seen: list[Counter[str | None]], reading: Reading) -> None:
         for (name, column, values), counts in zip(self._given, seen, strict=False):
-            if absent := [value for value in values if (_folded(value) or None) not in counts]:
+            if values and not any((_folded(value) or None) in counts for value in values):
                 held = columns.listing(self._sample.text(column).drop_null().unique()[:8].to_pylist())
-                reading.caution(f"data.{name} names {absent[0]!r}, which {self._names[column]!r} lacks. It has {held}.")
+                reading.caution(f"data.{name} names {values[0]!r}, which {self._names[column]!r} lacks. It has {held}.")
         for status, counts in list(zip(self._statuses, seen, strict=True))[len(self._given) :]:
             name = self._names[status.column]
             verdicts = {value: status.judge(value) for value in sorted(filter(None, counts)) if value != name}

@@ -57,7 +57,7 @@ class Spooled(View):
     def __init__(self, table: Table, columns: Sequence[int], prefix: Path) -> None:
         super().__init__(table)
         self._spools = {
-            column: Spool(prefix.with_name(f"{prefix.name}{column}"), len(set(columns))) for column in columns
+            column: Spool(prefix.with_name(f"{prefix.name}{column}"), 1 / len(set(columns))) for column in columns
         }
         for arrays in table.batches(list(self._spools)):
             for spool, cells in zip(self._spools.values(), arrays, strict=True):
