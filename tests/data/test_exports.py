@@ -341,6 +341,12 @@ def test_which_date_is_the_purchase(read, others, name):
     assert read(pd.DataFrame(others, PLAIN.index).join(PLAIN.rename(columns={"date": name}))).histories == RIGHT
 
 
+def test_a_table_of_frequency_and_recency_is_no_log(read):
+    with pytest.raises(WtydError, match="frequency and recency"):
+        read(pd.DataFrame({"customer_id": [1], "frequency": 2, "recency": 30, "T": 40}))
+    assert read(PLAIN.assign(frequency=2, recency=30, T=40)).histories == RIGHT
+
+
 def test_a_choice_between_dates_is_told(read):
     log = PLAIN.assign(invoice_date=later(4), ship_date=later(2))
     assert read(log).warnings == ["Took 'date' for the date, not 'invoice_date'. To change that, set data.date_column."]

@@ -21,7 +21,6 @@ from wtyd.data.reader.numbers import Numbers
 from wtyd.data.reader.sources import Source, as_source, open_table
 from wtyd.data.reader.table import PART, Table
 from wtyd.data.reading import Reading
-from wtyd.data.rfm import refuse_rfm
 from wtyd.data.settings import DAY, LogSettings
 from wtyd.errors import WtydError
 
@@ -41,7 +40,9 @@ class Orders:
         self._census, self._shares = DayCensus(), Shares()
         log = open_table(source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading)
         self.name = log.name = name or log.name
-        if not settings.date_column and all(log.columns[c].lower() == "t" for c in columns.usual(log.columns, "date")):
+        if not settings.date_column and any(columns.mentions(column, r"frequency\w*|x") for column in log.columns):
+            from wtyd.data.rfm import refuse_rfm  # which imports torch
+
             refuse_rfm(log.columns, self.name)
         self._log, chosen, order, self._totals, self._emails = interpret(log, settings, scratch / "spool", reading)
         reading.columns |= {role: log.columns[column] for role, column in chosen.items()}
