@@ -129,6 +129,23 @@ def test_free_and_unknown_amounts_leave_the_mean_right():
     assert learn(customers).posterior(customers, Coding())[0] @ purchases == pytest.approx(total.sum(), rel=0.03)
 
 
+def test_those_who_order_for_free_are_told_from_those_who_pay():
+    (customers, own), rng = shop(), np.random.default_rng(1)
+    share = rng.beta(0.3, 0.7, len(customers))
+    customers.amounts[customers.is_repeat & (rng.random(len(customers.times)) < share[customers.owner])] = 0
+    spend, plain = learn(customers), fit_spend(*customers.spending())[0]
+    assert (*spend.free, spend.p, spend.mean) == pytest.approx((0.3, 0.7, 6, 30), rel=0.2)
+    ours, theirs = (np.std(each.posterior(customers, Coding())[0] - own * (1 - share)) for each in (spend, plain))
+    assert ours < 0.9 * theirs
+
+
+def test_an_absurd_amount_is_warned_of():
+    customers, _ = shop(customers=300)
+    assert not learn_spend(customers, Coding(), AUTO)[1]
+    customers.amounts[7] = customers.amounts.sum()
+    assert "One purchase is 50% of all revenue" in learn_spend(customers, Coding(), AUTO)[1][-1]
+
+
 def test_covariates_move_spend_before_the_first_order_and_after_it():
     customers, own = shop(vip=2.0)
     coding = Coding.learn(customers.attributes, ["tier"])

@@ -42,6 +42,8 @@ def simulate_orders(
 def _amounts(spend: Spend, customers: int, who: np.ndarray, day: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """First purchases come first. A first order that sets the level is drawn as log-normal."""
     amounts = rng.gamma(spend.p, (spend.gamma / rng.standard_gamma(spend.q, customers))[who])
+    if spend.free:
+        amounts *= rng.random(len(who)) > rng.beta(spend.free[0], spend.free[1], customers)[who]
     if spend.first_order and spend.observed:
         spread = spend.observed["first_spread"]
         first = spend.observed["first"] * rng.lognormal(-(spread**2) / 2, spread, customers)

@@ -55,6 +55,8 @@ class Spend:
     observed: Mapping[str, float] | None = None
     """The means of `first` and `repeat` amounts, and the spreads of the logs of first amounts and their factors."""
     sentences: Sequence[str] = ()
+    free: Sequence[float] = ()
+    """The Beta shapes of a customer's share of free repeat orders, if any. p, q, gamma and mean are of paid ones."""
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Spend":
@@ -80,7 +82,11 @@ class Spend:
         factor = self.scale * (self.first_order.factor(customers.amounts[customers.start]) if self.first_order else 1)
         if self.effects:
             factor = factor * np.exp(coding.encode(customers.covariate_table(), len(customers)) @ self.effects)
-        return self.expected(purchases, total, factor), self.shape(purchases)
+        if not self.free:
+            return self.expected(purchases, total, factor), self.shape(purchases)
+        paid = purchases - free_orders(customers)
+        share = (self.free[1] + paid) / (sum(self.free) + purchases)
+        return share * self.expected(paid, total, factor), self.shape(paid)
 
     def shape(self, purchases: np.ndarray) -> np.ndarray:
         """Of the posterior of nu: q + p x, wherever `mean` is the model's own."""
@@ -94,9 +100,17 @@ class Spend:
 
     def newcomer(self, coded: np.ndarray) -> np.ndarray:
         """[B] the expected repeat amount of customers known only by their `coded` covariates [B, C]."""
+        mean = self.mean * (self.free[1] / sum(self.free) if self.free else 1)
         if not self.newcomer_effects:
-            return np.full(len(coded), self.mean)
-        return self.mean * np.exp(self.newcomer_effects[0] + coded @ self.newcomer_effects[1:])
+            return np.full(len(coded), mean)
+        return mean * np.exp(self.newcomer_effects[0] + coded @ self.newcomer_effects[1:])
+
+
+def free_orders(customers: Customers) -> np.ndarray:
+    """[B] the repeat purchases up to the cutoff that came to nothing."""
+    free = np.flatnonzero(customers.amounts == 0)
+    free = free[customers.is_repeat[free] & (customers.times[free] <= customers.calendar.cutoff)]
+    return np.bincount(customers.owner[free], minlength=len(customers))
 
 
 def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, list[str]]:

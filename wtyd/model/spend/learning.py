@@ -9,7 +9,7 @@ import numpy as np
 from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers
 from wtyd.errors import WtydError
-from wtyd.model.spend.gamma_gamma import FEWEST_CUSTOMERS, TOO_FEW, Spend, fit_spend, usable_mean
+from wtyd.model.spend.gamma_gamma import FEWEST_CUSTOMERS, TOO_FEW, Spend, fit_spend, free_orders, usable_mean
 from wtyd.model.spend.prices import PriceIndex, month_of
 from wtyd.model.spend.regression import EFFECT, regress
 
@@ -33,7 +33,7 @@ def learn_spend(customers: Customers, coding: Coding, settings: Mapping[str, Any
         return fit_spend(*customers.spending())
     cutoff = customers.calendar.cutoff
     customers = customers.seen_from(replace(customers.calendar, end=cutoff))
-    purchases, total = customers.spending()
+    total = customers.spending()[1]
     if (total > 0).sum() < FEWEST_CUSTOMERS:
         return None, [TOO_FEW]
     months, dated = np.ptp(month_of(customers.times)) + 1, (settings["drift"], settings["season"])
@@ -41,7 +41,7 @@ def learn_spend(customers: Customers, coding: Coding, settings: Mapping[str, Any
         raise WtydError("spend.season=true needs a year of orders before the cutoff. Set spend.season=auto.")
 
     coded = (coding if settings["covariates"] else Coding()).encode(customers.covariate_table(), len(customers))
-    repeaters = np.flatnonzero(purchases)
+    repeaters = np.flatnonzero(total > 0)
     chosen = np.zeros(len(customers), dtype=bool)
     chosen[repeaters[:: -(-len(repeaters) // MOST_CUSTOMERS)]] = True
     prices = None
@@ -83,10 +83,13 @@ def _fit(
     by_first = fit.first_order.factor(first) if fit.first_order else np.ones(len(first))
     factor = by_first * np.exp(coded @ fit.effects)
     scale = float(1 / factor.mean())
-    average = total[chosen] / purchases[chosen]
-    mean, warnings = usable_mean(
-        fit.p, fit.q, fit.gamma / scale, purchases[chosen], average / (scale * factor[chosen]).mean()
-    )
+    free = free_orders(customers)
+    paid = (purchases - free)[chosen]
+    average = total[chosen] / paid
+    mean, warnings = usable_mean(fit.p, fit.q, fit.gamma / scale, paid, average / (scale * factor[chosen]).mean())
+    largest = np.nanmax(customers.amounts) / np.nansum(customers.amounts)
+    if largest > 0.2 and len(customers.amounts) > 100:
+        warnings.append(f"One purchase is {largest:.0%} of all revenue, and sways every value. Check that it is real.")
 
     sentences = prices.describe() if prices else []
     if fit.first_order:
@@ -106,7 +109,16 @@ def _fit(
     observed |= {"first_spread": spread, "factor_spread": np.log(by_first).std()}
     additions = (fit.first_order, prices, fit.effects.tolist(), scale, newcomer)
     plain = {name: float(value) for name, value in observed.items()}
-    return Spend(fit.p, fit.q, float(fit.gamma / scale), mean, *additions, plain, sentences), warnings
+    shapes = _beta_shapes(free, purchases) if free.any() else []
+    return Spend(fit.p, fit.q, float(fit.gamma / scale), mean, *additions, plain, sentences, shapes), warnings
+
+
+def _beta_shapes(hits: np.ndarray, tries: np.ndarray) -> list[float]:
+    """Of a beta-binomial, by the method of moments."""
+    share = hits.sum() / tries.sum()
+    excess = ((hits - share * tries) ** 2).sum() / (share * (1 - share)) - tries.sum()
+    correlation = np.clip(excess / max(tries @ (tries - 1), 1), 1e-3, 0.9)
+    return (np.array([share, 1 - share]) * (1 / correlation - 1)).tolist()
 
 
 def _effects(effects: np.ndarray, coded: np.ndarray, coding: Coding) -> list[str]:

@@ -13,7 +13,7 @@ from wtyd.model.spend.prices import MonthlyPrices, month_of
 # Prior standard deviations, which matter only in small logs: of the first order's power about a half, of its
 # log offset about the mean first order, of a covariate's effect, and of a month's log prices.
 POWER, OFFSET, EFFECT, MONTH = 0.5, 2.0, 0.25, 1.0
-SMALLEST = 0.01  # of the mean amount: a Gamma has no room for a free order, which counts as this much
+SMALLEST = 1e-3  # of the mean amount, so that a token charge cannot decide p
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,12 @@ class Regression:
 
 
 def regress(customers: Customers, coded: np.ndarray, first_mean: float | None, *, by_month: bool) -> Regression:
-    """Fit to `customers` who all have repeat amounts, with `coded` [B, C]. No `first_mean` ignores first orders.
+    """Fit to `customers` who all have paid repeat orders, with `coded` [B, C]. No `first_mean` ignores first orders.
 
     The first order is conditioned on, not modelled, so it may have any level and any distribution of its own.
     """
     assert customers.amounts is not None
-    counted = customers.is_repeat & ~np.isnan(customers.amounts)
+    counted = customers.is_repeat & (customers.amounts > 0)
     unit = customers.amounts[counted].mean()
     amounts, owner = np.maximum(customers.amounts[counted] / unit, SMALLEST), customers.owner[counted]
     month = month_of(customers.times) if by_month else np.zeros(len(counted), np.int64)
