@@ -89,7 +89,7 @@ from dataclasses import replace
 from wtyd.inference import Collapsed
 
 def stuck(*_):  # rank one is far behind in scoring, when rank zero is told to stop
-    if os.environ["LOCAL_RANK"] == "0":
+    if torch.distributed.get_rank() == 0:
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGTERM)).start()
         torch.distributed.barrier()
     threading.Event().wait()

@@ -66,8 +66,7 @@ def on_every_rank(run: Callable[..., Fitted], trainer: Config, *arguments: Any) 
                 raise SystemExit(143) from None
             raise
         finally:
-            for process in spawned.processes:
-                process.terminate()
+            signals.stop_ranks()
         fitted = Fitted.load(folder, trust=True)
     if trainer["accelerator"] == "cuda":
         fitted.network.cuda(trainer["devices"][0] if isinstance(trainer["devices"], list) else 0)

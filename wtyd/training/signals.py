@@ -14,8 +14,15 @@ _started: list[Callable[[], list[Any]]] = []
 
 
 def stop_with_us(processes: Callable[[], list[Any]]) -> None:
-    """Name the ranks that this process starts. They are taken off their list as they are stopped."""
+    """Name the ranks that this process starts."""
     _started[:] = [processes]
+
+
+def stop_ranks() -> None:
+    # Each leaves its list, since Lightning kills this process outright on finding one there that has stopped.
+    while _started and (processes := _started[0]()):
+        with suppress(OSError, IndexError):
+            processes.pop().terminate()
 
 
 @contextmanager
@@ -32,6 +39,9 @@ def stoppable() -> Iterator[None]:
     watcher.start()
     try:
         yield
+    except BaseException:
+        stop_ranks()
+        raise
     finally:
         left.set()
         signal.set_wakeup_fd(wakeup)
@@ -61,12 +71,10 @@ def _watch(heard: socket.socket, left: threading.Event) -> None:
     with heard:
         while (number := heard.recv(1)) and number[0] not in (signal.SIGTERM, signal.SIGINT):
             pass
-        # Lightning would kill this process outright on finding that a rank on its list had stopped.
-        while number and _started and (processes := _started[0]()):
-            with suppress(OSError):
-                processes.pop().terminate()
-        if number and not left.wait(GRACE):
-            os._exit(128 + number[0])
+        if number:
+            stop_ranks()
+            if not left.wait(GRACE):
+                os._exit(128 + number[0])
 
 
 def _exit(number: int, _: object) -> None:
