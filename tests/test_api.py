@@ -17,7 +17,7 @@ import wtyd
 from wtyd.evaluation import assessment
 from wtyd.model.shop import RETAIL
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*first bought after:wtyd.WtydWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(first bought after|for today|of the rows):wtyd.WtydWarning")
 
 
 def test_the_default_fit_converges_and_its_intervals_hold_the_truth(model):
@@ -119,7 +119,7 @@ def test_p_alive_over_time_jumps_at_purchases_and_ends_at_the_prediction(model):
     path = model.alive_over_time(orders, "a")
     assert path.p_alive[path.purchase].tolist() == pytest.approx([1, 1, 1])
     assert path.p_alive.iloc[-1] == pytest.approx(model.predict(orders).p_alive[0])
-    assert (path.p_alive.diff()[~path.purchase] < 0).all()
+    assert (path.p_alive.diff()[~path.purchase & (path.date == path.date.dt.normalize())] < 0).all()
     with pytest.raises(wtyd.WtydError, match="Customer c has no purchase"):
         model.alive_over_time(orders, "c")
 
@@ -144,7 +144,7 @@ def test_31_mostly_one_time_customers_converge():
 
 def test_a_fit_that_is_cut_short_says_so(orders):
     with pytest.warns(wtyd.WtydWarning, match="has not converged"):
-        assert not wtyd.fit(orders, *QUICK, "newton.steps=1").converged
+        assert not wtyd.fit(orders, "experiment=wtyd", *QUICK, "newton.steps=1").converged
 
 
 def test_refunds_nullable_integers_and_arrow_tables(model, orders):
@@ -162,7 +162,7 @@ def test_refunds_nullable_integers_and_arrow_tables(model, orders):
 def test_a_log_that_starts_in_mid_business_is_warned_of(orders):
     loyal = wtyd.simulate(1000, length="4y", parameters={"r_tau": 2000.0})
     with pytest.warns(wtyd.WtydWarning, match="mid-business"):
-        wtyd.fit(loyal[loyal.date > "2021-06-30"], *QUICK)
+        wtyd.fit(loyal[loyal.date > "2021-06-30"], "experiment=wtyd", *QUICK)
 
 
 def test_fit_is_quiet_and_leaves_everything_as_it_was(orders, tmp_path, monkeypatch, capfd):

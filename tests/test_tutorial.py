@@ -53,7 +53,7 @@ def test_the_check(run):
 def test_the_customers(run):
     for customer, row in run.best.iterrows():
         assert_quoted(f"| {customer} | # | # | # | # | # |", *row)
-    assert_quoted("About # customers are still active", run.still_active)
+    assert_quoted("About # customers have not left", run.alive)
     assert_quoted("base is worth # dollars", run.value)
     assert_quoted("bring #% of that", 100 * run.top_share)
     assert_quoted("should make # to # purchases", run.low, run.high, rel=0.05)
@@ -74,6 +74,8 @@ def test_the_forecast(run):
     for month in run.months.head(3).itertuples():
         assert_quoted(f"| {month.end:%Y-%m-%d} | # | # |", month.purchases, month.revenue, rel=0.02)
     assert_quoted("# more in their first year, worth # dollars", *run.newcomer[["expected_purchases", "clv"]], rel=0.03)
+    revenue = run.business.filter(like="total_revenue")
+    assert_quoted("takes # dollars in the year (`total_revenue`), likely between # and #.", *revenue, rel=0.02)
 
 
 def test_the_files(run):

@@ -58,7 +58,10 @@ def alive_over_time(
         before = bought[1:] - np.diff(bought) * 1e-3 - bought[1:] * 2e-7
         if len(bought) > 1000:  # every row copies the history, so a very long one is drawn without its jumps
             bought, before = bought[:1], before[:0]
-        ages = np.unique(np.concatenate([np.linspace(0, calendar.end - first, points), bought, before]))
+        even = np.linspace(0, calendar.end - first, points)
+        if fitted.network.population.periods and not even[-1] % 1:  # nothing changes within a day
+            even = even.round()
+        ages = np.unique(np.concatenate([even, bought, before]))
         whole = customer.histories(fitted.coding, until=calendar.end)
         histories.append(whole[torch.zeros(len(ages), dtype=torch.int64)].until(torch.from_numpy(ages)))
         frames.append(pd.DataFrame({"date": calendar.dates(first + ages), "purchase": np.isin(ages, bought)}))
