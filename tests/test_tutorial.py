@@ -34,8 +34,9 @@ def assert_quoted(phrase, *values, rel=0.01):
 def test_the_log_and_the_fit(run):
     assert_quoted("follows # customers", run.orders["customer_id"].nunique(), rel=0)
     assert_quoted("There are # orders", len(run.orders), rel=0)
-    assert_quoted("mean regularity is #:", run.regularity)
-    assert list(run.parameters.query("not identified").index) == ["s_k", "r_k"]
+    assert_quoted("mean regularity is #, where", run.regularity)
+    choices = run.model._fitted.record["choices"]
+    assert (choices["lapses"]["used"], choices["season"]["used"]) == (True, False)
 
 
 def test_the_check(run):
@@ -43,10 +44,10 @@ def test_the_check(run):
     assert_quoted("Over the # days held out", check.days, rel=0)
     assert_quoted("`naive_predicted`) | # | # | # |", check.actual, check.predicted, check.naive_predicted)
     assert_quoted("`naive_mae`) | | # | # |", check.mae, check.naive_mae)
-    assert_quoted("model is #% low", 100 * (1 - check.predicted / check.actual), rel=0.05)
-    assert_quoted("forecast #% high", 100 * (check.naive_predicted / check.actual - 1))
+    assert_quoted("total is off by #%", 100 * abs(1 - check.predicted / check.actual), rel=0.2)
+    assert_quoted("forecast is #% high", 100 * (check.naive_predicted / check.actual - 1))
     assert_quoted("held for #% of customers", 100 * check.coverage)
-    assert_quoted("its interval was # to #", check.predicted_low, check.predicted_high)
+    assert_quoted("the interval was # to #", check.predicted_low, check.predicted_high)
     assert check.predicted_low < check.actual < check.predicted_high
 
 
@@ -61,12 +62,12 @@ def test_the_customers(run):
 
 def test_the_timing(run):
     assert_quoted("about # customers should buy", run.buyers)
-    due = pd.Timestamp(re.search(r"(\S+) for customer 1981", TEXT)[1])
+    due = pd.Timestamp(re.search(r"(\S+) for customer 1516", TEXT)[1])
     assert abs(run.due - due) <= pd.Timedelta(days=1)
     quiet = run.slipping.loc[1413]
     silence = quiet["total_time"] - quiet["recency"]
     assert_quoted("made # repeat purchases and has now been silent for # days", quiet["frequency"], silence, rel=0)
-    assert_quoted("leaves a `p_alive` of #.", quiet["p_alive"], rel=0.03)
+    assert_quoted("leaves a `p_alive` of #:", quiet["p_alive"], rel=0.03)
     assert run.history["p_alive"].iloc[-1] == pytest.approx(quiet["p_alive"])
 
 

@@ -1,7 +1,8 @@
 """A structural time series for counts: level, damped trend and season, as a Gaussian process on logs.
 
-The parts' variances are fitted by marginal likelihood under weak priors. So it needs no two whole years, as exponential
-smoothing does: with one, a bump is shared out between season and level. docs/business.md compares the two.
+The parts' variances are fitted by marginal likelihood under weak priors. Exponential smoothing, as statsmodels
+has it, needs two whole years for a season and knows no counting noise; here one year's bump is shared out between
+season and level.
 """
 
 import numpy as np
