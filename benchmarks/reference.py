@@ -27,6 +27,7 @@ class Reference:
 
     def parts(self, k, rate):
         """Each component's weight, survival, and inverse survival."""
+        k = np.maximum(k, 0.02)
         scale = np.minimum(np.log(rate) + gammaln(1 + 1 / k), np.log(30) / k + np.log(2))
         laws = [component(-np.log(rate)) for component in self.components]
         total = 1 + sum(np.exp(odds) for odds, _, _ in laws)
@@ -70,7 +71,7 @@ class Reference:
 
     def answers(self, bought, now, horizon, draws=20_000, size=96, seed=0):
         """For a customer who bought in these periods, seen through period `now`."""
-        axes = [np.linspace(np.log(0.003), np.log(400), 40), np.linspace(-30, 4, 140)]
+        axes = [np.linspace(-16, np.log(1000), 60), np.linspace(-30, 4, 140)]
         for zoom in (True, True, False):
             total, alive = self.joint(bought, now, axes[0][:, None], axes[1])
             if zoom:
@@ -116,9 +117,8 @@ def reference_for(population, first: int, last: int) -> Reference:
     scales = {"r_tau": 1 / days, "r_lambda": 1 / days}
     theta = {name: value * scales.get(name, 1) for name, value in population.values().items()}
     typical, year, components = np.log(population.structure["typical_gap"] / days), np.log(365.25 / days), []
-    if "lapses" in added:
-        odds, level, slope, spread = added["lapses"]
-        components.append(lambda gap: (odds, typical + level + slope * (gap - typical), np.exp(spread)))
+    for name in {"lapses", "dormancy"} & added.keys():
+        components.append(lambda gap, v=added[name]: (v[0], typical + v[1] + v[2] * (gap - typical), np.exp(v[3])))
     if "anniversary" in added:
         most, fall, width = added["anniversary"]
         components.append(lambda gap: (most - fall * np.logaddexp(0, year - gap), year, np.exp(width)))

@@ -30,7 +30,9 @@ def forecast(state: ForecastState, options: ForecastOptions) -> Columns:
     needed[state.p_alive < FAINT] = FAINT_PATHS
     if isinstance(state, PeriodState):  # the paths give everything, so they need to be many unless they are long
         short = (state.weight * state.log_rate).sum((0, 1)).exp() * options.horizon < LONG_PATH
-        needed = torch.where(state.p_alive < FAINT, 4 * FAINT_PATHS, torch.where(short, 2 * ERRATIC_PATHS, PATHS))
+        needed = torch.where(
+            state.p_alive < FAINT, 4 * FAINT_PATHS, torch.where(short, 2 * ERRATIC_PATHS, ERRATIC_PATHS)
+        )
     columns: Columns = {}
     for paths in needed.unique().tolist():
         width = paths if paths == FAINT_PATHS else max(paths, state.weight[..., 0].numel())

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from wtyd.inference.posterior.tabulated import LOG_SURVIVAL, Tables
+from wtyd.numerics import fast_math
 from wtyd.numerics.tables import octave_knot, octave_place
 
 LONGEST = 4096  # periods in a horizon; the FFTs grow with it
@@ -74,8 +75,10 @@ class RenewalTables:
         """[N, A, cells] the chance that a gap of each knot's age ends in each cell."""
         lengths = (octave_knot(knots, self.steps) - AGE_OFFSET).clamp(min=2**-6)[:, None] + self.readings
         log_survival = self.tables.read(lengths.view(-1, 1), LOG_SURVIVAL).view(*lengths.shape, -1)
-        lasts = (log_survival[:, :-1] - log_survival[:, :1]).clamp(-25, 0).exp()
-        return (lasts * -log_survival.diff(dim=1).clamp(max=0).expm1()).permute(2, 0, 1).contiguous()
+        lasts = (log_survival[:, :-1] - log_survival[:, :1]).clamp_(-20, 0).exp_()
+        return (
+            (lasts * fast_math.expm1(log_survival.diff(dim=1).clamp_(-20, -1e-12))).neg_().permute(2, 0, 1).contiguous()
+        )
 
     @cached_property
     def _by_cell(self) -> Tensor:
@@ -84,7 +87,9 @@ class RenewalTables:
         following = (torch.fft.irfft(spectrum / (1 - spectrum))[:, : len(undamp)] * undamp).cumsum(1).float()
         lags = (self.readings[1 : self.inside + 1] - self._starts[:, None]).clamp(min=0).float()
         by_then = torch.lerp(following[:, lags.long()], following[:, lags.long() + 1], lags.frac())
-        added = by_then.diff(dim=2, prepend=torch.zeros_like(by_then[..., :1])).clamp(min=0) * self._merging.T[:, None]
+        added = (
+            by_then.diff(dim=2, prepend=torch.zeros_like(by_then[..., :1])).clamp(min=1e-10) * self._merging.T[:, None]
+        )
         return added + torch.eye(self.inside, dtype=added.dtype, device=added.device)
 
     @cached_property
@@ -93,19 +98,26 @@ class RenewalTables:
         (spectrum, undamp), whole = self._spectrum(1e-4, torch.float32), self.readings[self.inside]
         factor = (self.readings[: self.inside + 1].diff().float() @ self._merging / whole)[:, None].clamp(0.1, 2)
         lags = (whole - self._starts).float() * factor  # [N, I]
-        below, share = lags.long().expand(3, -1, -1), lags.frac()
-        time = torch.arange(len(undamp), device=undamp.device) / (factor * whole)
-        powers = torch.stack([torch.ones_like(time), time, time.square()]).float() * undamp
-        start, power, made, columns = (self._starts / whole).float(), torch.ones_like(spectrum), 1, []
-        for count in self.counts.long().tolist():
-            for _ in range(count - made):
-                power = power * spectrum
-            parts = torch.view_as_real(power)
-            parts.masked_fill_(parts.abs() < 1e-12, 0)  # denormal numbers are slow
-            sums, made = (torch.fft.irfft(power)[:, : len(undamp)] * powers).cumsum(2), count
-            chance, mean, square = torch.lerp(sums.gather(2, below), sums.gather(2, below + 1), share)
-            columns.append(torch.stack([chance, mean + start * chance, square + start * (2 * mean + start * chance)]))
-        return torch.stack(columns, 1).flatten(0, 1).permute(1, 2, 0).contiguous()
+        time = (torch.arange(len(undamp), device=undamp.device) / (factor * whole)).float()
+        start, counts = (self._starts / whole).float(), self.counts.long().tolist()
+        columns = lags.new_zeros(len(lags), 3, len(counts), self.inside)
+        nodes, power, stride = torch.arange(len(lags), device=lags.device), torch.ones_like(spectrum), 1
+        for place, (before, count) in enumerate(zip([1, *counts], counts, strict=False)):
+            if count - before > stride:
+                spectrum, stride = _flushed(spectrum.square()), 2 * stride
+            power = _flushed(power * spectrum) if count > 1 else power  # the law of the sum of count - 1 gaps
+            mass = torch.fft.irfft(power)[:, : len(undamp)] * undamp
+            sums, below = (
+                torch.stack([mass, mass * time, mass * time.square()]).cumsum_(2),
+                lags.long().expand(3, -1, -1),
+            )
+            chance, mean, square = torch.lerp(sums.gather(2, below), sums.gather(2, below + 1), lags.frac())
+            parts = [chance, mean + start * chance, square + start * (2 * mean + start * chance)]
+            columns[nodes, :, place] = torch.stack(parts, 1)
+            if not (going := chance[:, 0] > 3e-4).any():
+                break
+            nodes, power, spectrum, time, lags = (each[going] for each in (nodes, power, spectrum, time, lags))
+        return columns.flatten(1, 2).mT
 
     @cached_property
     def _starts(self) -> Tensor:
@@ -143,8 +155,13 @@ def _edges(horizon: int) -> list[int]:
 
 
 def _counts(horizon: int) -> list[int]:
-    """Every count up to 12, then in steps of a sixth."""
+    """Every count up to 12, then in steps that double so as to stay under a sixth."""
     counts = [1]
     while counts[-1] < horizon:
-        counts.append(min(counts[-1] + max(counts[-1] // 6, 1), horizon))
+        counts.append(counts[-1] + 2 ** max((counts[-1] // 6).bit_length() - 1, 0))
     return counts
+
+
+def _flushed(spectrum: Tensor) -> Tensor:
+    """Without the denormal numbers that its powers would reach, which are slow."""
+    return torch.view_as_complex(torch.nn.functional.hardshrink(torch.view_as_real(spectrum), 1e-10))

@@ -79,8 +79,8 @@ def forecast(
         spacing, tail = _spacing(tables.counts).double(), (1 - options.interval) / 2
         square = (spacing * (2 * tables.counts - 1)) @ at_least * (expected[rows] / (spacing @ at_least)) ** 2
         columns["variance"][rows] = (square - expected[rows].square()).clamp(min=0)
-        columns["purchases_low"][rows] = _quantile(at_least, tables.counts, 1 - tail)
-        columns["purchases_high"][rows] = _quantile(at_least, tables.counts, tail)
+        columns["purchases_low"][rows] = _quantile(at_least, tables.counts, 1 - tail).clamp(max=tables.horizon)
+        columns["purchases_high"][rows] = _quantile(at_least, tables.counts, tail).clamp(max=tables.horizon)
         columns["p_alive_at_horizon"][rows] *= (1 - leaves).clamp(min=0)
     if ends:
         columns["by_period"] = ((tables.shares(ends) @ by_cell) * (expected / by_cell.sum(0).clamp(min=1e-37))).T

@@ -16,8 +16,10 @@ from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 
 GAPS = (4, 16, 64, 256)  # that each grid is made for; its nodes grow in proportion
-TOLERANCE = 0.02  # of the bound, which errors of opposite signs in neighbouring rows leave some ten times too high
-MOST_NODES = 12_000  # a larger grid costs more to tabulate than adaptive quadrature does for the few who need it
+# Of the error's bound, which is some twenty times too high: neighbouring rows err in opposite ways. The finest grid
+# is allowed more, since adaptive quadrature then does no better with the two peaks that lapses can make.
+TOLERANCE, LAST_TOLERANCE = 0.02, 0.1
+MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 2**21
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
 _LOCK = threading.RLock()
@@ -37,6 +39,8 @@ class SharedGrids:
         self.population = copy.deepcopy(population).requires_grad_(False)
         self.population.intercept.copy_(_rounded(population))
         self._made: dict[Any, Any] = {}
+        most = MOST_NODES / (1 if population.clock.steady else 4) / len(self.tables(0).unit)
+        self.levels = 1 + sum(3.5**level < most for level in range(1, len(GAPS)))  # how the nodes grow
 
     @classmethod
     def of(cls, population: Population) -> "SharedGrids":
@@ -67,24 +71,21 @@ class SharedGrids:
         The rows that stay unresolved are added to `left`. A customer's grid depends on their own history alone.
         """
         population = self.population
-        level_of = torch.bucketize(histories.frequency, histories.frequency.new_tensor([*GAPS[:-1], 2 * GAPS[-1]]))
+        level_of = torch.bucketize(histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]))
         order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
         same = not coordinates.requires_grad and not population.prior.movable.any()
-        for level in range(len(GAPS)):
+        for level in range(self.levels):
             if not len(due := order[level_of[order] == level]):
                 continue
-            tables = self.tables(level)
-            if level and len(tables.unit) > MOST_NODES:
-                level_of[due] = len(GAPS)
-                continue
+            tables, tolerance = self.tables(level), TOLERANCE if level + 1 < self.levels else LAST_TOLERANCE
             for rows in due.split(CELLS_AT_ONCE // max(len(tables.unit), 256) + 1):
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)
-                resolved = (posterior.error < TOLERANCE) & posterior.log_likelihood.isfinite()
+                resolved = (posterior.error < tolerance) & posterior.log_likelihood.isfinite()
                 level_of[rows[~resolved]] = level + 1
                 yield rows, resolved, level, theta, timeline, posterior
-        left.append((level_of == len(GAPS)).nonzero()[:, 0])
+        left.append((level_of == self.levels).nonzero()[:, 0])
 
 
 def _rounded(population: Population) -> Tensor:

@@ -19,7 +19,7 @@ from wtyd.numerics.nodes import GOLDEN
 
 STEP = 1.5  # in posterior standard deviations; the rule's error on a normal peak is then 3e-4
 TAIL = 1e-6  # of the prior, beyond each end
-K_SPAN = (0.01, 100.0)
+K_SPAN = (1e-20, 600.0)
 MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
 SHARES = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 2)  # of the grid's own number of gaps, at which the error is tabulated
 
@@ -47,9 +47,10 @@ class SharedGrid:
         if renewal.regularity.per_customer:
             shape, rate = values["s_k"], values["r_k"]
             low, knee, sharpest, high = np.clip(_quantiles(shape, rate, tail, 0.02, 0.97), *K_SPAN)
+            knee = min(max(knee, 0.2), high)  # the likelihood flattens out below this
             low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
             log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
-            error_in_k = _aliasing(shape + 1.2 * counts, height[:, None])
+            error_in_k = _aliasing(shape + 1.2 * counts, np.minimum(height, 1.2 * height[-1])[:, None])
             error_in_k[[0, -1]] = 1
 
         shape, rate = values["s_lambda"], values["r_lambda"]
@@ -58,7 +59,7 @@ class SharedGrid:
         # What a gap says of the log rate: the habit's share, and about one from any other component.
         worth, most = (
             renewal.information(torch.as_tensor(k, dtype=torch.float64)).numpy() + len(population.components)
-            for k in (np.exp(log_k), [sharpest])
+            for k in (np.exp(log_k).clip(min=0.05), [sharpest])
         )
         rows = []
         for row, each in enumerate(worth):

@@ -20,6 +20,7 @@ from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.lapses import Component
 
 SURE = 30.0  # a habit with this cumulative hazard in half a period buys in every one; a faster one looks the same
+SMALLEST_K = 0.02  # below this, gaps of a period or more all follow much the same power law
 TINY = 1e-300
 _SUMMED = 8  # periods of a mean gap that are summed; the rest is an integral
 
@@ -28,6 +29,7 @@ class PeriodLaw:
     """The law of a gap, in periods of `days` days, at nodes `k` and `log_rate` (a day). Arguments broadcast."""
 
     def __init__(self, renewal: Renewal, others: Sequence[Component], days: float, k: Tensor, log_rate: Tensor) -> None:
+        k = k.clamp(min=SMALLEST_K)
         self.renewal, self.k = renewal, k
         fastest = renewal.log_quantile(torch.full_like(k, math.log(SURE)), k.detach()) + math.log(2)
         self.log_rate = torch.minimum(log_rate + math.log(days), fastest)
