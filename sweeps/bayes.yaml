@@ -1,10 +1,10 @@
-# wandb sweep sweeps/bayes.yaml, then wandb agent. Add data.path=... and data.cutoff=... to the command.
+# How to train an encoder. Add data.path=... to the command, run wandb sweep on this file, then wandb agent.
 program: train.py
 method: bayes
 run_cap: 40
 metric:
-  name: validation/log_predictive
-  goal: maximize
+  name: validation/inference_gap
+  goal: minimize
 early_terminate:
   type: hyperband
   min_iter: 3 # evaluations, one every log_every steps
@@ -12,22 +12,18 @@ early_terminate:
 parameters: # no nulls and no nested values: an agent writes those in forms that Hydra cannot read
   optimizer.lr:
     distribution: log_uniform_values
-    min: 0.0003
-    max: 0.02
-  optimizer.population_lr:
-    distribution: log_uniform_values
-    min: 0.003
-    max: 0.1
+    min: 0.0001
+    max: 0.01
   batch_size:
-    values: [128, 256, 512]
-  renewal:
-    values: [weibull, gamma, lognormal]
-  lifetime:
-    values: [pareto, weibull, mbg]
+    values: [16, 64, 256]
+  objective.draws:
+    values: [4, 16, 36]
 command:
   - ${env}
   - ${interpreter}
   - ${program}
   - logger=wandb
   - out=runs/${oc.env:WANDB_RUN_ID}
+  - experiment=raw_itts
+  - encoder=gru
   - ${args_no_hyphens}

@@ -1,9 +1,9 @@
-# wandb sweep sweeps/encoders.yaml, then wandb agent. Add data.path=... and data.cutoff=... to the command.
+# Which encoder learns most from the ITTs alone. Add data.path=... to the command, as for bayes.yaml.
 program: train.py
 method: grid
 metric:
-  name: validation/log_predictive
-  goal: maximize
+  name: inference_gap
+  goal: minimize
 parameters:
   encoder:
     values: [mlp, gru, transformer]
@@ -15,4 +15,5 @@ command:
   - ${program}
   - logger=wandb
   - out=runs/${oc.env:WANDB_RUN_ID}
+  - experiment=raw_itts
   - ${args_no_hyphens}

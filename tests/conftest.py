@@ -2,6 +2,9 @@ import os
 
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}  # before wandb is imported
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # a core each
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pytest
 from examples import CUTOFF
 from hypothesis import settings

@@ -15,9 +15,10 @@ from wandb.sdk.launch.sweeps.utils import create_sweep_command, create_sweep_com
 import wtyd
 from wtyd.cli import main
 from wtyd.training import tracking
+from wtyd.training.leaderboard import leaderboard
 
 SHORT = (f"data.cutoff={CUTOFF}", "trainer.max_steps=6", "compilation.steps=3", "log_every=3", "newton.steps=3")
-SHORT += ("parameter_intervals.method=none",)
+SHORT += ("parameter_intervals.method=none", "compilation.customers=500")
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +54,7 @@ def sent(out):
     return config, metrics
 
 
-@pytest.mark.parametrize("name", ["bayes", "encoders"])
+@pytest.mark.parametrize("name", ["bayes", "encoders", "models"])
 def test_an_agents_command_line_logs_the_swept_metric(name, log, tmp_path, offline):
     sweep = yaml.safe_load((ROOT / "sweeps" / f"{name}.yaml").read_text())
     chosen = {key: {"value": space.get("max") or space["values"][-1]} for key, space in sweep["parameters"].items()}
@@ -65,12 +66,12 @@ def test_an_agents_command_line_logs_the_swept_metric(name, log, tmp_path, offli
     run([*command, f"data.path={log}", *SHORT, f"report={name == 'bayes'}"], cwd=tmp_path, env=offline | agent)
 
     config, metrics = sent(tmp_path / "runs" / "abc")
-    assert len(metrics[sweep["metric"]["name"]]) == 2
+    assert len(metrics[sweep["metric"]["name"]]) == (2 if "early_terminate" in sweep else 1)
     for key, choice in chosen.items():
         assert config.get(f"{key}.name", config[key]) == choice["value"]
     assert {"train/bound", "train/skipped_steps", "train/customers_per_second", "parameters/s_k"} <= metrics.keys()
     assert metrics["holdout/mae"] == [summary_of(tmp_path / "runs" / "abc")["holdout"]["mae"]]
-    assert ("figures/tracking" if name == "bayes" else "train/kl") in metrics
+    assert {"bayes": "figures/tracking", "encoders": "train/kl", "models": "compilation/log_q"}[name] in metrics
     assert "figures/timelines" not in metrics
 
 
@@ -86,6 +87,8 @@ def test_a_multirun_gives_each_job_a_run_and_compare_ranks_them(log, tmp_path, o
     assert [line.split()[2] for line in capsys.readouterr().out.splitlines()[1:]] == ["weibull"] * 2 + [
         "exponential"
     ] * 2
+    table = leaderboard([str(tmp_path / "grid")], by="inference_gap")
+    assert table.inference_gap.is_monotonic_increasing and table.inference_gap.nunique() > 1
     train(log, tmp_path / "other", *SHORT, "data.cutoff=2020-11-30")
     with pytest.raises(SystemExit, match="different data"):
         main(["compare", str(tmp_path / "grid"), str(tmp_path / "other")])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from wtyd.data.histories import Histories
@@ -29,6 +30,9 @@ VARIANTS = {
     "paper_truncation": ["objective.trim=0.01"],
     "gru": ["encoder=gru"],
     "transformer": ["encoder=transformer"],
+} | {
+    f"raw_{name}": [f"encoder={name}", "encoder.inputs=raw", "objective.guess=false"]
+    for name in ("mlp", "gru", "transformer")
 }
 CLOSE = 0.1  # nats a customer below the default variant's final bound
 # `collapsed` always integrates and stratifies, and by default does not truncate.
@@ -63,7 +67,8 @@ def run(size: Size, cells: Cells) -> Outcome:
         ours.setdefault(method, {})[variant] = {
             "gradient_variance": result["gradient_variance"],
             "steps_to_converge": close["step"] if close else math.nan,
-            "gap": result["log_likelihood"] - last["bound"],
+            "gap": result["inference_gap"],
+            "effective_sample_size": result["inference"]["effective_sample_size"],
             "log_likelihood": result["log_likelihood"],
             "skipped_steps": result["skipped_steps"],
             "seconds": last["seconds"],
@@ -78,11 +83,10 @@ def _train(config: Plain, customers: int) -> Plain:
     watch = Stopwatch(lambda network: {"bound": _bound(network, histories)}, steps)
     fitted = fit_histories(config, histories, [watch])
     batch = histories[torch.arange(min(config["batch_size"], customers))]
-    return {
+    return fitted.record | {
         "rows": watch.rows,
         "gradient_variance": _gradient_variance(fitted.network, batch),
         "log_likelihood": fitted.network.log_likelihood(histories).mean().item(),
-        "skipped_steps": fitted.record["skipped_steps"],
     }
 
 
@@ -108,7 +112,7 @@ def _draw(found: dict[tuple[str, str], Plain]) -> Figure:
     top = max(result["log_likelihood"] for result in found.values())
     for (method, variant), result in found.items():
         rows, plot = pd.DataFrame(result["rows"]), axes[0, methods.index(method)]
-        plot.plot(rows["step"], top - rows["bound"], color=f"C{list(VARIANTS).index(variant)}", label=variant)
+        plot.plot(rows["step"], top - rows["bound"], color=colormaps["tab20"](list(VARIANTS).index(variant)), label=variant)
         plot.set(title=method, xlabel="step", ylabel="nats a customer", yscale="log")
         plot.legend(frameon=False, fontsize="small")
     return figure

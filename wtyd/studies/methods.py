@@ -5,7 +5,7 @@ from wtyd.training import preflight
 from wtyd.training.config import compose
 
 PRESETS = {
-    "collapsed": "objective=collapsed",
+    "collapsed": "experiment=wtyd",
     "elbo": "objective=elbo",
     "paper": "experiment=paper",
     "pareto_ggg": "experiment=pareto_ggg",
