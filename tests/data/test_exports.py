@@ -252,6 +252,12 @@ def test_an_orders_total_counts_once(read, change):
         assert read(log, **settings).amounts.sum() == pytest.approx(2 * PLAIN.amount.sum())
 
 
+def test_one_order_of_two_lines_is_enough_if_the_name_says_so(read):
+    log = pd.concat([NUMBERED, NUMBERED[:1]])
+    assert read(log.rename(columns={"amount": "Order Total"})).histories == RIGHT
+    assert "Added up 'Total'" in read(log.rename(columns={"amount": "Total"})).warnings[0]
+
+
 def test_lines_that_may_be_equal_by_right_are_added(read):
     log = lines().drop(columns="part")
     found = read(log)
@@ -279,6 +285,11 @@ def test_a_price_is_multiplied_only_if_it_is_a_units(read, without, count):
     assert count == "amount" or read(log.assign(price=unit)).warnings == []
 
 
+def test_a_price_that_the_values_cannot_settle_is_named(read):
+    found = read(PLAIN[:4].rename(columns={"amount": "item-price"}).assign(quantity=[1, 2, 1, 3]))
+    assert found.warnings[0].startswith("Multiplied 'item-price' by 'quantity'")
+
+
 def test_a_price_that_the_user_multiplies_is_only_doubted(read):
     log, _, total = basket()
     found = read(log.assign(price=total), price_column="price", quantity_column="quantity")
@@ -296,6 +307,7 @@ def test_a_log_without_amounts_says_so(read):
     assert read(log.assign(x7="€" + log.x7.astype(str))).histories == RIGHT
     found = read(log.assign(store_id=PLAIN.index))
     assert found.amounts is None and "data.amount_column to one of 'x7', or" in found.warnings[0]
+    assert read(log.drop(columns="x7").assign(gift=PLAIN.index % 2)).amounts is None
     found = read(log.drop(columns="x7"))
     assert "no amounts" in found.said and not found.warnings
 

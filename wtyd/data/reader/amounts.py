@@ -1,4 +1,4 @@
-"""Which columns give the amount, and whether it is a unit's, a line's or a whole order's."""
+"""Which columns give the amount, and whether a price is a unit's or a line's."""
 
 import re
 
@@ -7,27 +7,24 @@ import numpy as np
 from wtyd.data.reader import columns
 from wtyd.data.reader.columns import mentions
 from wtyd.data.reader.numbers import CURRENCY
-from wtyd.data.reader.sample import Sample, combined, distinct, variety
-from wtyd.data.reader.table import PART
+from wtyd.data.reader.sample import Sample, distinct, regression, variety
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 
-_TOTAL = (
-    r"\w*(amount|total|betrag|summe|umsatz)|gesamt\w*|amt|revenue|sales|gross|net|paid|spend|spent|gmv|turnover|charged"
-)
-_TOTAL += r"|montant|importe|importo|valor|bedrag|totaal|totale|monetary"
-_PRICE = r"\w*(price|preis)|prix|precio|preco|prezzo|prijs|fare"
-_MONEY = f"{_TOTAL}|{_PRICE}|value|sum|donation|gift|contribution|payment|charge|cost|usd|eur|gbp|dollars?|euros?"
-NOT_THE_AMOUNT = (
+_PLAINLY = r"\w*(amount|betrag|umsatz)|amt|revenue|sales|gross|spend|spent|gmv|turnover|montant|import[eo]|bedrag"
+_TOTAL = rf"{_PLAINLY}|\w*(total|summe)|gesamt\w*|net|paid|charged|valor|totaal|totale|monetary"
+PRICE = r"\w*(price|preis)|prix|precio|preco|prezzo|prijs|fare"
+_MONEY = f"{_TOTAL}|{PRICE}|value|sum|donation|gift|contribution|payment|charge|cost|usd|eur|gbp|dollars?|euros?"
+_NOT_THE_AMOUNT = (
     r"tax\w*|vat|mwst|fees?|discounts?|shipping|freight|delivery|tips?|refund\w*|returns?|cogs|profit|margin|balance|"
     r"outstanding|due|remaining|lifetime|ltv|clv|cumulative|ytd|average|avg|first|last|previous|list|compare|msrp|"
-    r"points|weight|qty|quantity|count|items|units|orders|\w*(?<!pa)id|no|nr|num|number|code|type|method|status|date|time|"
-    r"year|month|days?|rate|percent\w*|pct|card|score|coupon|credit|commission|duties|limit|installments|sequential"
+    r"points|weight|qty|quantity|count|items|units|orders|\w*(?<!pa)id|no|nr|num|number|code|type|method|"
+    r"status|date|time|year|month|days?|rate|percent\w*|pct|card|score|coupon|credit|commission|duties|limit|"
+    r"installments|sequential"
 )
-_QUANTITY = r"quantity|qty|menge|anzahl|quantite|cantidad|quantidade|quantita|aantal"
+QUANTITY = r"quantity|qty|menge|anzahl|quantite|cantidad|quantidade|quantita|aantal"
 _PRODUCT = r"product\w*|sku|item|lineitem|article|artikel\w*|stock\w*|description|variant|upc|ean"
 _UNIT = r"unit\w*|each|per|einzel\w*|stuck\w*|unitaire|unitario"
-_LINE = r"line\w*|item|product|ticket|position\w*|ext|extended|row"
 
 
 def amount_columns(sample: Sample, taken: dict[str, int], settings: LogSettings, reading: Reading) -> dict[str, int]:
@@ -66,16 +63,17 @@ def money_columns(sample: Sample, among: list[int]) -> list[int]:
     names = sample.names
 
     def rank(column: int) -> int:
-        total, price = mentions(names[column], _TOTAL), mentions(names[column], _PRICE)
+        total, price = mentions(names[column], _TOTAL), mentions(names[column], PRICE)
         partial = price or mentions(names[column], "sub|subtotal")
         return 0 if total and not partial else 1 if total else 3 if mentions(names[column], "cost") else 2
 
     found = [
         column
         for column in among
-        if not mentions(re.split(r"(?i)in[ck]l|excl|\b(with|after|before)\b", names[column])[0], NOT_THE_AMOUNT)
+        if not mentions(re.split(r"(?i)in[ck]l|excl|\b(with|after|before)\b", names[column])[0], _NOT_THE_AMOUNT)
         and (mentions(names[column], _MONEY) or sample.mostly(column, rf".{{0,2}}({CURRENCY}).*|.*({CURRENCY})\W?"))
         and sample.numbers(column) is not None
+        and not sample.mostly(column, r"[0-3](\.0)?", 1)  # a flag or a code
     ]
     return sorted(found, key=rank)
 
@@ -88,7 +86,7 @@ def _by_values(
     counts = counts or [
         column
         for column in spare
-        if mentions(names[column], _QUANTITY)
+        if mentions(names[column], QUANTITY)
         and not mentions(names[column], r"total|stock|refund\w*|return\w*|available|fulfil\w*")
         and sample.numbers(column) is not None
     ]
@@ -113,7 +111,9 @@ def _by_values(
     if not named and money[1:]:
         others = columns.listing([names[column] for column in money[1:]])
         reading.caution(f"Took {names[best]!r} for the amount, not {others}. To change that, set data.amount_column.")
-    if counts and mentions(names[best], f"{_PRICE}|{_UNIT}|cost"):
+    elif not named and not mentions(names[best], f"{_PLAINLY}|{PRICE}") and sample.mostly(best, r"\d+(\.0)?", 1):
+        reading.caution(f"Took {names[best]!r} for the amount. If it is no money, set data.amount_column=none.")
+    if counts and mentions(names[best], f"{PRICE}|{_UNIT}|cost"):
         return _times_quantity(sample, best, counts[0], reading)
     return named if named and not totals else {"amount": best}
 
@@ -124,7 +124,7 @@ def _is_count(sample: Sample, column: int, rival: int) -> bool:
     if values is None or money is None or not (both := (values > 0) & (money > 0)).any():
         return False
     values, money = values[both], money[both]
-    small = np.median(values) <= (25 if mentions(sample.names[rival], _PRICE) else 5) and values.min() <= 2
+    small = np.median(values) <= (25 if mentions(sample.names[rival], PRICE) else 5) and values.min() <= 2
     return bool(small and (values % 1 == 0).mean() > 0.95 and (abs(money / values - 1) < 0.35).mean() < 0.8)
 
 
@@ -141,10 +141,9 @@ def _is_the_customers(sample: Sample, column: int, rival: int, taken: dict[str, 
 def _times_quantity(sample: Sample, price: int, count: int, reading: Reading, given: bool = False) -> dict[str, int]:
     """Multiply, unless the price is that of the whole line. What the user has `given` is only doubted."""
     name, quantity = sample.names[price], sample.names[count]
-    whole = _is_line_total(sample, price, count)
-    settled = whole is not None or mentions(name, _UNIT)
-    if whole is None:
-        whole = mentions(name, f"{_TOTAL}|line|ext|extended") and not mentions(name, f"{_UNIT}|item")
+    named_total = mentions(name, f"{_TOTAL}|line|ext|extended") and not mentions(name, f"{_UNIT}|item")
+    found = _is_line_total(sample, price, count, named_total)
+    settled, whole = found is not None or mentions(name, f"{_UNIT}|lineitem"), named_total if found is None else found
     if given and whole and settled:
         reading.caution(f"{name!r} seems to be a line's total already. If so, give it as data.amount_column instead.")
     elif whole and not given:
@@ -153,12 +152,12 @@ def _times_quantity(sample: Sample, price: int, count: int, reading: Reading, gi
             "set data.price_column and data.quantity_column."
         )
         return {"amount": price}
-    elif not settled and not given and not mentions(name, "item|lineitem"):
+    elif not settled and not given:
         reading.caution(f"Multiplied {name!r} by {quantity!r}. If it is a line's total, set data.amount_column.")
     return {"price": price, "quantity": count}
 
 
-def _is_line_total(sample: Sample, column: int, count: int) -> bool | None:
+def _is_line_total(sample: Sample, column: int, count: int, named_total: bool) -> bool | None:
     """By another column, else by one product's price at several quantities, else by how prices divide or grow."""
     price, quantity = sample.numbers(column), sample.numbers(count)
     if price is None or quantity is None or not (several := (price > 0) & (quantity > 1)).any():
@@ -167,11 +166,13 @@ def _is_line_total(sample: Sample, column: int, count: int) -> bool | None:
         for total, unit, whole in ((price, sample.numbers(other), True), (sample.numbers(other), price, False)):
             if np.isclose(total, unit * quantity, rtol=0.01)[several].mean() > 0.9:
                 return whole
+        if mentions(sample.names[other], _TOTAL) and np.isclose(price, sample.numbers(other))[several].mean() > 0.9:
+            return True
     sold = (price > 0) & (quantity > 0)
     logs = np.log(price[sold]), np.log(quantity[sold])
     for product in sample.columns:
         if product not in (column, count) and mentions(sample.names[product], _PRODUCT):
-            slope, error = _slope(*logs, sample.labels(product)[sold] + 1)
+            slope, error = regression(*logs, sample.labels(product)[sold] + 1)
             if abs(slope - 0.5) > 3 * error and not mentions(sample.names[product], f"{_MONEY}|categ\\w*|type|group"):
                 return slope > 0.5
     # A total divides by its quantity in whole cents. A unit's price does so by chance, one time in that quantity.
@@ -182,26 +183,15 @@ def _is_line_total(sample: Sample, column: int, count: int) -> bool | None:
     excess, room = (divides - chance).sum(), (1 - chance).sum()
     if excess > 0.75 * room and np.log(counts[divides]).sum() > 7:  # odds of a thousand to one
         return True
-    slope, error = _slope(*logs, np.zeros(sold.sum(), np.int64))
+    slope, error = regression(*logs)
     if slope - 3 * error > 0.3:  # people do not buy dearer things in larger numbers
         return True
-    return False if (excess < 0.3 * room and room > 5) or slope + 3 * error < 0.2 else None
-
-
-def _slope(y: np.ndarray, x: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
-    """The slope of y on x within groups, and its standard error."""
-    sizes = np.bincount(groups)
-    y, x = (v - (np.bincount(groups, v) / sizes.clip(1))[groups] for v in (y, x))
-    freedom = len(y) - np.count_nonzero(sizes) - 1
-    if freedom < 2 or x @ x < 1e-9:
-        return 0.5, np.inf
-    slope = x @ y / (x @ x)
-    return float(slope), float(np.sqrt(((y - slope * x) ** 2).sum() / freedom / (x @ x)))
+    return False if room > 15 and not named_total and (excess < 0.3 * room or slope + 3 * error < 0.2) else None
 
 
 def _tell_of_no_amounts(sample: Sample, spare: list[int], reading: Reading) -> None:
     numeric = [
-        c for c in spare if not mentions(sample.names[c], r"\w*(?<!pa)id|no|nr|number|code|zip|year|month|unnamed|")
+        c for c in spare if not mentions(sample.names[c], r"\w*(?<!pa)id|no|nr|number|code|zip|year|month|unnamed")
     ]
     numeric = [c for c in numeric if sample.numbers(c) is not None and distinct(sample.labels(c)) > 1]
     numeric.sort(key=lambda column: not sample.mostly(column, r".*[.,]\d\d?", 0.2))
@@ -212,47 +202,3 @@ def _tell_of_no_amounts(sample: Sample, spare: list[int], reading: Reading) -> N
         )
     else:
         reading.note("The log has no amounts, so no revenue is forecast.")
-
-
-def is_order_total(sample: Sample, chosen: dict[str, int], order: int | None, reading: Reading) -> bool:
-    """Whether the lines of an order each repeat its total. Without an `order` column, its lines share an instant."""
-    names, column = sample.names, chosen["amount"]
-    orders = sample.labels(
-        chosen["customer"], chosen["date"] if order is None else order, *[PART] * bool(sample.table.parts)
-    )
-    if distinct(orders) == (orders >= 0).sum() or (amounts := sample.numbers(column)) is None:
-        return False
-    orders = combined(orders, np.where(amounts > 0, sample.day_labels(chosen["date"]), -1))
-    lines = np.bincount(orders[known := orders >= 0], minlength=1)
-    several = lines > 1
-    if not several.any() or (variety(orders, amounts)[several] > 1).mean() > (0.3 if order is None else 0.05):
-        return False
-    totals = np.bincount(orders[known], amounts[known]) / lines.clip(1)
-    counts = [sample.numbers(c) for c in sample.columns if mentions(names[c], _QUANTITY)]
-    counts = [1, *(each for each in counts[:1] if each is not None)]
-    settled = False
-    for other in [c for c in sample.columns if c not in (*chosen.values(), order) and sample.numbers(c) is not None]:
-        for values in (np.nan_to_num(sample.numbers(other) * count)[known] for count in counts):
-            if mentions(names[other], f"{_PRICE}|{_LINE}") and np.allclose(values, amounts[known], rtol=0.01):
-                return False  # lines of equal price
-            sums = np.bincount(orders[known], values)[several]
-            settled |= bool(np.isclose(sums, totals[several], rtol=0.01).mean() > 0.9)
-            if not mentions(names[column], _LINE) and money_columns(sample, [other]):
-                settled |= bool((variety(orders[known], values)[several] > 1).mean() > 0.5)
-    if not settled:
-        # Equal amounts prove nothing where few amounts are in use, as with subscriptions.
-        shares = np.unique(totals[lines > 0], return_counts=True)[1] / np.count_nonzero(lines)
-        if mentions(names[column], _LINE) or (lines[several] - 1).sum() * np.log(shares @ shares) > -7:
-            return False
-        slope, error = _slope(
-            np.log(totals[lines > 0]), np.log(lines[lines > 0]), np.zeros(np.count_nonzero(lines), int)
-        )
-        named = mentions(names[column], r"\w*total|grand|order|invoice|basket|gesamt\w*")
-        settled = (named and (order is not None or len(names) > 3)) or slope - 3 * error > 0.2
-    per = names[chosen["date"] if order is None else order]
-    if not settled:
-        reading.caution(
-            f"Added up {names[column]!r}, though it is the same on all rows of a customer's {per!r}. If it is the "
-            f"order's total, set data.amount_per={per}; if not, set data.amount_per=row."
-        )
-    return settled

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from wtyd.data.reader import columns
-from wtyd.data.reader.amounts import amount_columns, is_order_total
+from wtyd.data.reader.amounts import amount_columns
 from wtyd.data.reader.currencies import Currencies
 from wtyd.data.reader.identities import Guests
+from wtyd.data.reader.order_totals import repeats_total
 from wtyd.data.reader.purchases import Screen
 from wtyd.data.reader.roles import customer_and_date, email_columns, order_column
 from wtyd.data.reader.sample import Sample
@@ -39,12 +40,7 @@ def interpret(table: Table, settings: LogSettings, scratch: Path, reading: Readi
 
     totals = bool(per)
     if "amount" in amounts and not settings.amount_per and settings.applies("order_totals"):
-        totals = is_order_total(sample, keys | amounts, order, reading)
-        if totals:
-            reading.caution(
-                f"Counted {names[amounts['amount']]!r} once for each {names[date if order is None else order]!r}, "
-                "whose lines all repeat it. To add them up, set data.amount_per=row."
-            )
+        totals = repeats_total(sample, keys | amounts, order, reading)
     compared = date if totals and order is None else order if totals or table.parts else None
     if not table.typed:
         wanted = [column for name in settings.stored_covariates for column in columns.named(names, name)]

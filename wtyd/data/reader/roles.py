@@ -73,7 +73,7 @@ def email_columns(sample: Sample) -> list[int]:
     found = [
         column
         for column in sample.columns
-        if not mentions(sample.names[column], _NOT_THE_BUYER)
+        if (not mentions(sample.names[column], _NOT_THE_BUYER) or mentions(sample.names[column], "bill|sold|buyer"))
         and (sample.mostly(column, EMAIL) if sample.filled(column) else mentions(sample.names[column], "email"))
     ]
     return sorted(found, key=lambda column: -distinct(sample.labels(column))) if found[1:] else found
@@ -106,11 +106,8 @@ def _lasting_id(sample: Sample, people: list[int], date: int, settings: LogSetti
             continue
         if returning(sample, column) > 20 * own:
             return column
-        if (
-            (variety(others, ids) > 1).mean() > 0.1
-            and own
-            and (sample.mostly(column, EMAIL) or mentions(names[column], "unique"))
-        ):
+        personal = sample.mostly(column, EMAIL) or mentions(names[column], "unique")
+        if personal and own and (variety(others, ids) > 1).mean() > 0.1:
             reading.caution(
                 f"Many a {names[column]!r} has several values of {names[chosen]!r}, which were taken for several "
                 f"customers. If they are one, set data.customer_column={names[column]}."

@@ -143,3 +143,15 @@ def variety(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
     pairs = combined(groups, values)
     first = np.unique(pairs, return_index=True)[1]
     return np.bincount(groups[first[pairs[first] >= 0]], minlength=groups.max(initial=0) + 1)
+
+
+def regression(y: np.ndarray, x: np.ndarray, groups: np.ndarray | None = None) -> tuple[float, float]:
+    """The slope of y on x within groups, and its standard error."""
+    groups = np.zeros(len(y), np.int64) if groups is None else groups
+    sizes = np.bincount(groups)
+    y, x = (v - (np.bincount(groups, v) / sizes.clip(1))[groups] for v in (y, x))
+    freedom = len(y) - np.count_nonzero(sizes) - 1
+    if freedom < 2 or x @ x < 1e-9:
+        return 0.5, np.inf
+    slope = x @ y / (x @ x)
+    return float(slope), float(np.sqrt(((y - slope * x) ** 2).sum() / freedom / (x @ x)))
