@@ -88,6 +88,10 @@ def test_a_log_dated_by_month_counts_whole_months(orders):
     found = model.forecast(monthly, "89d", "2020-12-01", by="month", new_customers=plan)
     assert found.new_customers.tolist() == pytest.approx([0, 40, 70])
     assert (found.total_purchases - found.purchases)[:2].tolist() == pytest.approx([0, 40])
+    shown = model.figures(monthly, "2020-12-01").context
+    assert len(shown.forecast) == 12
+    assert (shown.forecast.purchases.diff()[1:] < 0).all()
+    assert (np.diff(shown.tracking.actual) > 0).all()
 
 
 def test_a_segment_and_a_customer_get_what_predict_gives_them(model, small):

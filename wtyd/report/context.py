@@ -10,6 +10,7 @@ from wtyd.data.sampling import thin
 from wtyd.evaluation.summary import Evaluation
 from wtyd.predict.scoring import score
 from wtyd.report.outlook import Business, Pace, forecast_table
+from wtyd.report.steps import Steps
 from wtyd.report.tracking import Tracking
 
 RESCORED = 4000
@@ -22,26 +23,34 @@ class Context:
         self.scores, self.calendar = self.base.scores, self.base.sample.calendar
         self.checked = self.base if self.base.summary["holdout"] else evaluation.backtest
         """Whichever assessment has a holdout, if either does."""
+        self._shares_pace = self.checked is self.base and self.calendar.holdout == self.base.options.horizon
+
+    @cached_property
+    def broad(self) -> Steps:
+        return Steps.broad(self.base)
+
+    @cached_property
+    def fine(self) -> Steps:
+        return Steps.fine(self.checked or self.base)
 
     @cached_property
     def pace(self) -> Pace:
-        return Pace.of(self.base, self.base.options.horizon)
+        return Pace.of(self.base, np.union1d(self.broad.after, self.fine.after if self._shares_pace else []))
 
     @cached_property
-    def forecast(self) -> tuple[str, pd.DataFrame]:
-        return forecast_table(self.base, self.pace)
+    def forecast(self) -> pd.DataFrame:
+        return forecast_table(self.base, self.pace, self.broad.after)
 
     @cached_property
     def business(self) -> Business:
-        return Business.of(self.base, self.pace, *self.forecast)
+        return Business.of(self.base, self.pace, self.broad, self.forecast)
 
     @cached_property
     def tracking(self) -> Tracking:
         if not self.checked:
-            return Tracking.of(self.base, self.base, None)
-        days = self.checked.sample.calendar.holdout
-        same = self.checked is self.base and days == self.base.options.horizon
-        return Tracking.of(self.base, self.checked, self.pace if same else Pace.of(self.checked, days))
+            return Tracking.of(self.base, self.base, self.fine, None)
+        pace = self.pace if self._shares_pace else Pace.of(self.checked, self.fine.after)
+        return Tracking.of(self.base, self.checked, self.fine, pace)
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from wtyd.durations import YEAR
 from wtyd.evaluation.assessment import Assessment
 from wtyd.predict.acquisition import forecast_acquisitions
 from wtyd.predict.business import PeriodForecast, thinned_variance
 from wtyd.predict.cohorts import follow_cohorts
 from wtyd.predict.scoring import score
-from wtyd.predict.timeline import LENGTHS, period_ends
 from wtyd.predict.value import revenue_by_period
+from wtyd.report.steps import Steps
 
 FOLLOWED = (30, 800)  # the fewest and the most customers whose forecasts are laid out over time
 FOLLOWED_PURCHASES = 20_000  # between those, the time goes with the purchases that have to be simulated
@@ -27,7 +26,9 @@ class Pace:
     variance: float  # of the total purchases
 
     @classmethod
-    def of(cls, assessment: Assessment, horizon: float) -> "Pace":
+    def of(cls, assessment: Assessment, days: np.ndarray) -> "Pace":
+        """`days` run from zero to the horizon."""
+        horizon = float(days[-1])
         followed = np.clip(FOLLOWED_PURCHASES / (1 + assessment.scores["rate"].mean() * horizon), *FOLLOWED)
         # Customers are chosen in proportion to their forecasts, so that a few heavy buyers cannot be missed.
         size = assessment.scores["expected_purchases"].to_numpy()
@@ -35,7 +36,7 @@ class Pace:
         chance = np.minimum(1, followed * size / size.sum()) if len(size) > followed else np.ones(len(size))
         chosen = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0) > 0
 
-        fitted, sample, days = assessment.fitted, assessment.sample[chosen], horizon * np.linspace(0, 1, 97) ** 1.5
+        fitted, sample = assessment.fitted, assessment.sample[chosen]
         options = replace(assessment.options, horizon=horizon, period_ends=tuple(days[1:]))
         scores, weight = score(fitted.network, sample.histories(fitted.coding), options), 1 / chance[chosen]
         counts = scores["by_period"].numpy()
@@ -48,15 +49,12 @@ class Pace:
         return np.interp(days, self.days, self.shares[of])
 
 
-def forecast_table(base: Assessment, pace: Pace) -> tuple[str, pd.DataFrame]:
-    """The period (month, or year for a long horizon) and a row for each: `end`, `days`, `purchases`, `revenue`."""
-    calendar, horizon, totals = base.sample.calendar, base.options.horizon, base.summary["forecast"]
-    if horizon > 3 * YEAR:
-        by, ends = "year", np.append(np.arange(YEAR, horizon - 1, YEAR), horizon)
-    else:
-        by, ends = "month", period_ends(calendar, horizon, "month")
-    table = {"end": calendar.cutoff + ends, "days": np.diff(ends, prepend=0)}
-    return by, pd.DataFrame(table | {of: totals[of] * np.diff(pace.share(ends, of), prepend=0) for of in pace.shares})
+def forecast_table(base: Assessment, pace: Pace, edges: np.ndarray) -> pd.DataFrame:
+    """A row for each period between `edges`: `end`, `days`, `purchases` and `revenue`."""
+    table = {"end": base.sample.calendar.cutoff + edges[1:], "days": np.diff(edges)}
+    return pd.DataFrame(
+        table | {of: base.summary["forecast"][of] * np.diff(pace.share(edges, of)) for of in pace.shares}
+    )
 
 
 @dataclass(frozen=True)
@@ -70,10 +68,10 @@ class Business:
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, base: Assessment, pace: Pace, by: str, known: pd.DataFrame) -> "Business":
+    def of(cls, base: Assessment, pace: Pace, steps: Steps, known: pd.DataFrame) -> "Business":
         """`known` is the `forecast_table`."""
         calendar, horizon = base.sample.calendar, base.options.horizon
-        sample, ends = base.sample.seen_from(replace(calendar, end=calendar.cutoff)), known["days"].cumsum().to_numpy()
+        sample, ends = base.sample.seen_from(replace(calendar, end=calendar.cutoff)), steps.after[1:]
         acquisitions = forecast_acquisitions(base.arrivals, sample, horizon)
         future = follow_cohorts(base.fitted, sample, acquisitions, ends, np.empty(0))
         complete = PeriodForecast(base.fitted, calendar, base.options, ends).completed
@@ -82,9 +80,7 @@ class Business:
         whole = replace(future, each={name: values.sum(1, keepdims=True) for name, values in future.each.items()})
         total = complete(known.sum().to_frame().T.assign(variance=pace.variance), whole).iloc[0]
 
-        span = min(calendar.cutoff - sample.first_time.min() + 1, max(3 * YEAR, horizon))
-        count = max(int(span / LENGTHS[by]), 1)
-        edges = calendar.cutoff - np.round(min(LENGTHS[by], span) * np.arange(count, -1, -1))
+        edges = calendar.cutoff + steps.before
         days = (base.arrivals, base.daily)
         new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in days)
         past = {"new_customers": new, "total_purchases": new + repeats}

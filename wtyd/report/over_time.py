@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from wtyd.data.calendar import Calendar
-from wtyd.predict.timeline import LENGTHS, alive_over_time
+from wtyd.predict.timeline import alive_over_time
 from wtyd.report.chart import (
     BLUE,
     GREEN,
@@ -43,12 +43,11 @@ def tracking(chart: Figure, context: Context) -> None:
 
 def tracking_by_period(chart: Figure, context: Context) -> None:
     track = context.tracking
-    period = {1.0: "a day", 7.0: "a week"}.get(track.period, f"per {track.period:.3g} days")
-    axes, known = panel(chart, "", f"Repeat purchases {period}"), len(track.fitted)
+    axes, known = panel(chart, "", f"Repeat purchases {context.fine.each}"), len(track.fitted)
 
     def draw(times: np.ndarray, totals: np.ndarray, **look: Any) -> None:
         lengths = np.diff(times).clip(min=1e-9)
-        dates, pace = track.calendar.dates(times[1:] - lengths / 2), np.diff(totals) * track.period / lengths
+        dates, pace = track.calendar.dates(times[1:] - lengths / 2), np.diff(totals) * context.fine.length / lengths
         axes.plot(dates, pace, marker="o" if len(pace) == 1 else "", **look)
 
     draw(track.times, track.actual, color=INK, lw=1.1, label="Actual")
@@ -72,9 +71,9 @@ def cohorts(chart: Figure, context: Context) -> None:
 
 
 def forecast(chart: Figure, context: Context) -> None:
-    (by, table), calendar = context.forecast, context.calendar
-    axes, times = panel(chart, "", f"Purchases a {by}"), np.append(calendar.cutoff, table["end"])
-    pace = table["purchases"] / table["days"] * LENGTHS[by]
+    table, calendar = context.forecast, context.calendar
+    axes, times = panel(chart, "", f"Purchases {context.broad.each}"), np.append(calendar.cutoff, table["end"])
+    pace = table["purchases"] / table["days"] * context.broad.length
     dates = calendar.dates(times)
     axes.bar(dates[:-1], pace, np.diff(dates), align="edge", color=BLUE, edgecolor="white", lw=min(1, 20 / len(pace)))
     time_axis(axes, calendar, times[0], times[-1])
@@ -90,12 +89,14 @@ def new_customers(chart: Figure, context: Context) -> None:
 
 
 def _past_and_future(chart: Figure, context: Context, label: str, column: str) -> None:
-    outlook, calendar, by = context.business, context.calendar, context.forecast[0]
-    axes, periods = panel(chart, "", f"{label} a {by}"), outlook.periods
+    outlook, calendar = context.business, context.calendar
+    axes, periods = panel(chart, "", f"{label} {context.broad.each}"), outlook.periods
     past, future = outlook.past_edges, np.append(calendar.cutoff, periods["end"])
 
     def steps(edges: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
-        return calendar.dates(edges.repeat(2)[1:-1]), (np.asarray(counts) / np.diff(edges) * LENGTHS[by]).repeat(2)
+        return calendar.dates(edges.repeat(2)[1:-1]), (
+            np.asarray(counts) / np.diff(edges) * context.broad.length
+        ).repeat(2)
 
     axes.plot(*steps(past, outlook.past[column]), color=INK, lw=1.3, label="Actual")
     axes.plot(*steps(future, periods[column]), color=BLUE, label="Forecast")

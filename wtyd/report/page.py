@@ -56,7 +56,6 @@ def _render(figures: Figures) -> str:
         "compact": _compact,
         "date": context.calendar.show,
     }
-    period, periods = context.forecast
     best = context.base.best
     return environment.get_template("page.html").render(
         summary,
@@ -66,8 +65,8 @@ def _render(figures: Figures) -> str:
         business=context.business if "business" in figures else None,
         check=summary["holdout"] or summary["backtest"],
         sampled=len(scores) if len(scores) < summary["customers"] else None,
-        period=period,
-        periods=periods.to_dict("records"),
+        period=context.broad.name or "period",
+        periods=context.forecast.to_dict("records"),
         best=best.assign(last=context.calendar.cutoff - best["total_time"] + best["recency"]).to_dict("records"),
         notes=_reading_notes(summary["data"]["reading"]),
     )

@@ -13,8 +13,8 @@ from wtyd.evaluation.assessment import Assessment
 from wtyd.predict.newcomers import cohort_purchases
 from wtyd.predict.timeline import period_starts
 from wtyd.report.outlook import Pace
+from wtyd.report.steps import Steps
 
-MOST_PERIODS = 110
 MOST_COHORTS = 5
 
 
@@ -56,10 +56,9 @@ class Fit:
 
 @dataclass(frozen=True)
 class Tracking:
-    """Running totals of repeat purchases at `times`, which lie about a `period` of days apart."""
+    """Running totals of repeat purchases at `times`."""
 
     calendar: Calendar
-    period: float
     times: np.ndarray
     actual: np.ndarray
     fitted: np.ndarray
@@ -69,12 +68,10 @@ class Tracking:
     """From the cutoff on, starting at the actual total there."""
 
     @classmethod
-    def of(cls, base: Assessment, assessment: Assessment, pace: Pace | None) -> "Tracking":
+    def of(cls, base: Assessment, assessment: Assessment, steps: Steps, pace: Pace | None) -> "Tracking":
         """`assessment` is `base` or its backtest, and `pace` its holdout's, if it has one."""
-        calendar, first = assessment.sample.calendar, assessment.sample.first_time.min()
-        period = _period(calendar, calendar.end - first)
-        before = calendar.cutoff - _marks(calendar.cutoff - first, period)[::-1]
-        after = _marks(calendar.holdout, period) if pace else np.zeros(1)
+        calendar, period, after = assessment.sample.calendar, steps.length, steps.after
+        before = calendar.cutoff + steps.before
         times = np.append(before, calendar.cutoff + after[1:])
         actual, forecast = _actual(assessment, times, period), np.zeros(1)
         if pace:
@@ -83,18 +80,7 @@ class Tracking:
             forecast = holdout["predicted"] * pace.share(after)
         fit, known = Fit.of(base, times), (base.sample.first_time <= calendar.cutoff).sum()
         fitted = fit.expected.sum(0)[: len(before)] * assessment.summary["customers"] / known
-        return cls(calendar, period, times, actual, fitted, fit, actual[len(before) - 1] + forecast)
-
-
-def _period(calendar: Calendar, span: float) -> float:
-    """Whole weeks, days or units of the log where it is long enough: other periods would beat against those."""
-    unit = calendar.time_unit_days or (7 if span > MOST_PERIODS else 1)
-    return unit * math.ceil(span / unit / MOST_PERIODS) if span >= 10 * unit else span / 20
-
-
-def _marks(span: float, period: float) -> np.ndarray:
-    """From zero to `span`. The last period takes up the remainder."""
-    return np.append(period * np.arange(max(round(span / period), 1)), span)
+        return cls(calendar, times, actual, fitted, fit, actual[len(before) - 1] + forecast)
 
 
 def _actual(assessment: Assessment, times: np.ndarray, period: float) -> np.ndarray:
