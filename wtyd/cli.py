@@ -165,7 +165,8 @@ def _prepare(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.data.settings import LogSettings
 
     more, data = _logs_and_settings(rest)
-    *logs, path = [arguments.log, arguments.store, *more]
+    named = [arguments.log, arguments.store, *more]
+    logs, path = named[:-1], named[-1]
     if more and Path(path).suffix != ".parquet":
         raise WtydError(f"After several logs comes the store to write, and {path} does not end with .parquet.")
     store = prepare(logs if more else logs[0], path, LogSettings.from_mapping(data))
