@@ -3,19 +3,22 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import torch
 
 from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers
+from wtyd.data.histories import Histories
 from wtyd.data.sampling import thin
+from wtyd.data.threads import map_ahead
 from wtyd.evaluation.holdout import Holdout
 from wtyd.evaluation.totals import Totals
-from wtyd.inference.parallel import World
-from wtyd.predict.cache import ScoreCache
+from wtyd.inference.parallel import Columns, World, one_thread
+from wtyd.predict.cache import scorer_of
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.planning import assumptions
@@ -58,27 +61,38 @@ def assess(
     """`at_most` bounds the number of customers in `blocks`; `write` gets each block's table."""
     options = for_value(fitted, options)
     world, running, holdout = world or World(), Totals(math.ceil(at_most / SAMPLE)), Holdout()
-    scorer = ScoreCache(partial(score, fitted.network, options=options, world=world))
-    unseen: set[tuple[str, str]] = set()
-    for customers in blocks:
+    # A large base's blocks overlap on threads, unless ranks or a cache need them in order.
+    threads = world.cores if world.size == 1 and at_most > 4 * SAMPLE and fitted.network.population.periods else 1
+    share = replace(world, cores=1) if threads > 1 else world
+    scorer, unseen = scorer_of(fitted.network, options, share), set[tuple[str, str]]()
+
+    def work(customers: Customers) -> tuple[Customers, Histories, Columns, pa.Table, tuple[Any, ...] | None]:
         past, held_out = customers.histories(fitted.coding), customers.calendar.holdout
         scores = scorer(past)
         table = customer_table(fitted, customers, past, scores, options)
-        if write:
-            write(table)
-        running.add(customers, past, scores, table)
-        unseen |= fitted.coding.unseen(customers.covariate_table())
         spend = table["expected_spend"].to_numpy().copy() if "clv" in table.column_names else None
         if spend is not None:
-            running.totals.update(revenue_variance=float(revenue_variance(fitted, customers, scores, spend).sum()))
-        if held_out:
-            if held_out != options.horizon:
-                over = for_value(fitted, replace(options, horizon=held_out, period_ends=()))
-                scores = score(fitted.network, past, over, world)
-                spend = expected_spend(fitted, customers, scores, over)
-            whole = customers.histories(fitted.coding, until=customers.calendar.end)
-            exact = world.map(lambda some: {"log": fitted.network.log_likelihood(some)}, whole)["log"]
-            holdout.update(customers, past, scores, exact - scores["log_likelihood"], spend)
+            scores["revenue_variance"] = torch.from_numpy(revenue_variance(fitted, customers, scores, spend))
+        if not held_out:
+            return customers, past, scores, table, None
+        over, later = for_value(fitted, replace(options, horizon=held_out, period_ends=())), scores
+        if held_out != options.horizon:
+            later = score(fitted.network, past, over, share)
+            spend = expected_spend(fitted, customers, later, over)
+        whole = customers.histories(fitted.coding, until=customers.calendar.end)
+        exact = share.map(lambda some: {"log": fitted.network.log_likelihood(some)}, whole)["log"]
+        return customers, past, scores, table, (later, exact - scores["log_likelihood"], spend)
+
+    with one_thread():
+        for customers, past, scores, table, outcome in (
+            map_ahead(work, blocks, threads) if threads > 1 else map(work, blocks)
+        ):
+            if write:
+                write(table)
+            running.add(customers, past, scores, table)
+            unseen |= fitted.coding.unseen(customers.covariate_table())
+            if outcome:
+                holdout.update(customers, past, *outcome)
 
     (sample, rows), totals = running.sample(), running.totals
     few = thin(sample, 500).histories(fitted.coding)

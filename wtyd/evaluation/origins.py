@@ -77,6 +77,7 @@ class Refit:
         )
         top, self.converged = climb_jointly(likelihood, steps)
         self.height, self.curvature = top.height, top.learned
+        self.thinning = (int(likelihood.place.max()) + 1) / len(likelihood.histories)
 
     @cached_property
     def forecast(self) -> RoughForecast:

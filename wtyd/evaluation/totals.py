@@ -21,6 +21,7 @@ _TOTALS = {
     "variance": "variance",
     "log_likelihood": "log_likelihood",
     "unresolved": "unresolved",
+    "revenue_variance": "revenue_variance",
 }
 
 

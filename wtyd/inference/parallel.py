@@ -17,7 +17,7 @@ Columns = dict[str, Tensor]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-PIECE = 2**16
+PIECE = 2**17
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_WIDE_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX512"
+
 
 def exp(x: Tensor, factor: float = 1.0) -> Tensor:
     """exp(factor x). On some processors `torch.exp` takes three times as long as `torch.exp2`."""
@@ -36,8 +38,8 @@ def at_most(x: Tensor, limit: Tensor | float) -> Tensor:
 
 
 def _by_numpy(x: Tensor, quick: np.ufunc, general: Callable[[Tensor], Tensor]) -> Tensor:
-    """NumPy's versions take under half the time on some processors, but have no gradient and no GPU."""
-    if x.requires_grad or not x.is_cpu or not x.dim():
+    """NumPy's versions take under half the time with AVX-512 and up to seven times as long without."""
+    if not _WIDE_VECTORS or x.requires_grad or not x.is_cpu or not x.dim():
         return general(x)
     with np.errstate(all="ignore"):
         return torch.from_numpy(quick(x.numpy()))

@@ -1,15 +1,27 @@
 """Remember the scores of short histories, which recur in block after block of a large log."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
 
 from wtyd.data.histories import Histories
-from wtyd.inference.parallel import Columns
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.parallel import Columns, World
+from wtyd.predict.options import ForecastOptions
+from wtyd.predict.scoring import score
 
 CAPACITY = 2**19
+
+
+def scorer_of(
+    network: AmortizedModel, options: ForecastOptions, world: World | None = None
+) -> Callable[[Histories], Columns]:
+    """`score` for block after block. From tables, a score costs less than looking it up would."""
+    compute = partial(score, network, options=options, world=world)
+    return compute if network.population.periods else ScoreCache(compute)
 
 
 class ScoreCache:

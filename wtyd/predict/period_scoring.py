@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.parallel import Columns
+from wtyd.inference.parallel import Columns, fill_rows
 from wtyd.inference.posterior.adaptive import FINE
 from wtyd.inference.posterior.shared import SharedGrids, can_share
 from wtyd.model.parameters import Theta
@@ -75,26 +75,32 @@ def _score(
                 continue
             weight, p_alive = posterior.given_alive.div_(posterior.alive_total.float()[:, None]), posterior.p_alive
             grid, coarse = grids.tables(level).grid, min(level, FINEST_TABLES)
+            summary = {name: getattr(posterior, name) for name in ("log_likelihood", "p_alive", "rate", "regularity")}
+            summary["unresolved"] = ~resolved
             if options.renewal_theory or horizon > LONGEST:
                 log_k, log_rate = (each.float()[:, None].repeat(1, len(rows)) for each in (grid.log_k, grid.log_rate))
                 state, asked = by_paths(rows, log_k, log_rate[None], weight.T[None], p_alive)
+                summary |= renewal_theory(state, asked.horizon) if options.renewal_theory else {}
             if horizon > LONGEST:
-                columns = forecast(state, asked)
-            else:
-                if coarse < level:
-                    weight = grids.once(("onto", level), partial(grid.onto, grids.tables(coarse).grid))(weight)
-                key = (coarse, horizon, None if population.clock.steady else now)
-                tables = grids.once(key, partial(RenewalTables, grids.tables(coarse), now, horizon))
-                columns = tabulated.forecast(
-                    tables, population.lifetime, theta, timeline, weight, p_alive, options, ends
+                yield rows, summary | forecast(state, asked)
+                continue
+            if coarse < level:
+                weight = grids.once(("onto", level), partial(grid.onto, grids.tables(coarse).grid))(weight)
+            faint = p_alive * (1 + posterior.rate * horizon * timeline.days) < tabulated.FAINT
+            columns: Columns = {}
+            for crude in faint.unique().tolist():
+                key, part = (
+                    (coarse, horizon, crude, None if population.clock.steady else now),
+                    (faint == crude).nonzero()[:, 0],
                 )
-                columns |= renewal_theory(state, asked.horizon) if options.renewal_theory else {}
-            summary = {name: getattr(posterior, name) for name in ("log_likelihood", "p_alive", "rate", "regularity")}
-            yield rows, summary | {"unresolved": ~resolved} | columns
+                tables = grids.once(key, partial(RenewalTables, grids.tables(coarse), now, horizon, crude))
+                belief = tabulated.Belief.of(population.lifetime, theta, timeline, weight, p_alive)[part]
+                fill_rows(columns, part, tabulated.forecast(tables, belief, options, ends), len(rows))
+            yield rows, summary | columns
     if len(hard := left[0]):
         for rows, nodes in network.posteriors(histories[hard], coordinates[hard], FINE):
-            belief = (nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
-            yield hard[rows], nodes.summary() | forecast(*by_paths(hard[rows], *belief))
+            state, asked = by_paths(hard[rows], nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
+            yield hard[rows], nodes.summary() | forecast(state, asked)
 
 
 def _state(

@@ -22,11 +22,13 @@ AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and
 class RenewalTables:
     """For `horizon` periods after period `now`. The future is cut into cells, of which the first I hold the horizon."""
 
-    def __init__(self, tables: Tables, now: float, horizon: int) -> None:
+    def __init__(self, tables: Tables, now: float, horizon: int, crude: bool = False) -> None:
+        """`crude` tables have a sixth of the columns, for customers who have all but surely left."""
         population, device = tables.population, tables.unit.device
         assert population.periods
-        self.tables, self.now, self.horizon, self.steps = tables, now, horizon, tables.steps.length // 4
+        self.tables, self.now, self.horizon, self.steps = tables, now, horizon, 1 if crude else tables.steps.length // 4
         edges = _edges(horizon)
+        edges = sorted({0, 1, horizon, *edges[3::6], edges[-1]}) if crude else edges
         self.inside, self.edges = edges.index(horizon), torch.tensor(edges, dtype=torch.float64, device=device)
         self.middles = (self.edges[1:] + self.edges[:-1] + 1) / 2
         self.clock = population.clock.over(population.periods, now, now + horizon + 800)
@@ -38,6 +40,14 @@ class RenewalTables:
     def reading(self, periods: Tensor) -> Tensor:
         """The clock's time from now to the end of so many whole `periods`."""
         return self.clock.end(self.now + periods) - self.clock.end(periods.new_tensor(self.now))
+
+    def periods_at(self, share: Tensor) -> Tensor:
+        """How many periods pass in a `share` of the horizon's time on the clock."""
+        if self.clock.speeds is None:
+            return share * self.horizon
+        marks = torch.linspace(0, 1, 129).to(self.readings) * self.readings[self.inside]
+        periods = self.clock.period(self.clock.middle(marks.new_tensor(self.now)) + marks) - self.now
+        return periods.float().take((128 * share + 0.5).long())
 
     def shares(self, ends: list[int]) -> Tensor:
         """[E, I] the part of each cell, by the clock's time, that lies in each run of periods up to `ends`."""
@@ -57,14 +67,15 @@ class RenewalTables:
             if new := [knot for knot in wanted if (by_count, knot) not in self._knots]:
                 first = self._first(below.new_tensor(new))
                 columns = first[..., : self.inside] @ (self._by_count if by_count else self._by_cell)
-                columns = (columns if by_count else torch.cat([first, columns], 2)).permute(1, 2, 0).contiguous()
+                columns = (columns if by_count else torch.cat([first, columns], 2)).transpose(0, 1).contiguous()
                 self._knots |= {(by_count, knot): each for knot, each in zip(new, columns, strict=True)}
-        parts = weight.split(sizes)
-        younger, older = (
-            torch.cat([self._knots[by_count, knot + side] @ part.T for knot, part in zip(knots, parts, strict=True)], 1)
-            for side in (0, 1)
-        )
-        return torch.lerp(younger, older, share.float())
+        younger, older = weight.new_empty(2, len(weight), self._knots[by_count, knots[0]].shape[1])
+        for knot, part, *sides in zip(
+            knots, weight.split(sizes), younger.split(sizes), older.split(sizes), strict=True
+        ):
+            for side, out in enumerate(sides):
+                torch.mm(part, self._knots[by_count, knot + side], out=out)
+        return younger.lerp_(older, share.float()[:, None]).T.contiguous()
 
     @cached_property
     def long_run_rate(self) -> Tensor:

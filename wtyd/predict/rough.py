@@ -7,7 +7,7 @@ import torch
 
 from wtyd.inference.mle.joint import JointLikelihood
 from wtyd.predict.renewal_tables import RenewalTables
-from wtyd.predict.tabulated import expected_purchases
+from wtyd.predict.tabulated import Belief, expected_purchases
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,10 @@ class RoughForecast:
         for repeats, tables, theta, timeline, posterior in likelihood.posteriors():
             renewals = renewals or RenewalTables(tables, timeline.now[0].item(), ends[-1])
             weight, p_alive = posterior.given_alive / posterior.alive_total.float()[:, None], posterior.p_alive
-            first, by_cell = expected_purchases(renewals, tables.population.lifetime, theta, timeline, weight, p_alive)
+            first, by_cell = expected_purchases(
+                renewals, Belief.of(tables.population.lifetime, theta, timeline, weight, p_alive)
+            )
+            by_cell = by_cell * p_alive.float()
             p_active, pace = p_alive * first[: renewals.inside].sum(0), p_alive * (weight @ renewals.long_run_rate)
             columns.append(
                 torch.stack([by_cell.sum(0).double(), p_active, pace / timeline.days, posterior.log_likelihood])

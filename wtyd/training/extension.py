@@ -48,8 +48,10 @@ def extend(
     population, histories = copy.deepcopy(selection.population), customers.histories(fitted.coding)
     latest, steps = selection.refits[0].curvature if selection.refits else None, config["newton"]["steps"]
     curvature = None if latest is None else latest * len(customers) / len(sample)
-    most = max(2 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else None
-    tolerance = 0.05 if most is None else 0.2
+    most = (
+        max(2 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else 3 * MOST_HISTORIES
+    )
+    tolerance = 0.2 if population.additions() or len(customers) > most else 0.02
     likelihood = JointLikelihood(population, histories, tolerance, curvature=curvature, most=most, world=world)
     top, converged = climb_jointly(likelihood, steps)
     if everyone:

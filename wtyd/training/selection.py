@@ -104,7 +104,8 @@ class Selection:
             return False, obstacle
         # What does not soon fit better than chance allows needs no backtest.
         latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS)
-        if latest.height - self.refits[0].height < 6 + len(latest.population.additions()[name].values):
+        chance = (6 + len(latest.population.additions()[name].values)) * max(latest.thinning, 1) ** 0.5
+        if latest.height - self.refits[0].height < chance:
             return False, "the log shows no sign of it"
         latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)
         pairs = list(zip(self.refits, refits := self.everywhere(latest), strict=True))

@@ -15,12 +15,12 @@ from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 
-GAPS = (4, 16, 64, 256)  # that each grid is made for; its nodes grow in proportion
+GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to 7/4 as many
 # Of the error's bound, which is some twenty times too high: neighbouring rows err in opposite ways. The finest grid
 # is allowed more, since adaptive quadrature then does no better with the two peaks that lapses can make.
 TOLERANCE, LAST_TOLERANCE = 0.02, 0.1
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
-CELLS_AT_ONCE = 2**21
+CELLS_AT_ONCE = 2**20
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
 _LOCK = threading.RLock()
 _latest: list[tuple[object, "SharedGrids"]] = []
@@ -61,7 +61,9 @@ class SharedGrids:
 
     def tables(self, level: int) -> Tables:
         population, margin = self.population, self.population.structure.get("spread", 0) + ROUNDING / 2
-        return self.once(level, lambda: Tables(population, SharedGrid.of(population, GAPS[level], margin)))
+        return self.once(
+            level, lambda: Tables(population, SharedGrid.of(population, GAPS[level], margin, oval=level < 2))
+        )
 
     def posteriors(
         self, histories: Histories, coordinates: Tensor, left: list[Tensor]
@@ -71,14 +73,16 @@ class SharedGrids:
         The rows that stay unresolved are added to `left`. A customer's grid depends on their own history alone.
         """
         population = self.population
-        level_of = torch.bucketize(histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]))
+        level_of = torch.bucketize(
+            histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 7 // 4
+        )
         order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
         same = not coordinates.requires_grad and not population.prior.movable.any()
         for level in range(self.levels):
             if not len(due := order[level_of[order] == level]):
                 continue
             tables, tolerance = self.tables(level), TOLERANCE if level + 1 < self.levels else LAST_TOLERANCE
-            for rows in due.split(CELLS_AT_ONCE // max(len(tables.unit), 256) + 1):
+            for rows in due.split(CELLS_AT_ONCE // min(max(len(tables.unit), 128), 2048)):
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)

@@ -18,10 +18,10 @@ from wtyd.model.population import Population
 from wtyd.numerics.nodes import GOLDEN
 
 STEP = 1.5  # in posterior standard deviations; the rule's error on a normal peak is then 3e-4
-TAIL = 1e-6  # of the prior, beyond each end
+TAIL = 1e-5  # of the prior, beyond each end
 K_SPAN = (1e-20, 600.0)
 MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
-SHARES = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 2)  # of the grid's own number of gaps, at which the error is tabulated
+SHARES = (1 / 4, 1 / 2, 1, 7 / 4, 4, 16)  # of the grid's own number of gaps, at which the error is tabulated
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,22 @@ class SharedGrid:
     @classmethod
     @torch.no_grad()
     def of(
-        cls, population: Population, gaps: int, margin: float = 0.0, spacing: float = STEP, tail: float = TAIL
+        cls,
+        population: Population,
+        gaps: int,
+        margin: float = 0.0,
+        spacing: float = STEP,
+        tail: float = TAIL,
+        oval: bool = False,
     ) -> "SharedGrid":
-        """For the average customer's parameters, and those whose log rate is up to `margin` away from them."""
+        """For the average customer's parameters, and those whose log rate is up to `margin` away from them.
+
+        An `oval` grid leaves out the corners, where k and the rate are both unlikely.
+        """
         values, renewal = population.values(), population.renewal
         log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
         counts = np.array(SHARES) * gaps
-        error_in_k = np.zeros((1, len(SHARES)))
+        error_in_k, unlikely = np.zeros((1, len(SHARES))), np.ones(1)
         if renewal.regularity.per_customer:
             shape, rate = values["s_k"], values["r_k"]
             low, knee, sharpest, high = np.clip(_quantiles(shape, rate, tail, 0.02, 0.97), *K_SPAN)
@@ -52,10 +61,10 @@ class SharedGrid:
             log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
             error_in_k = _aliasing(shape + 1.2 * counts, np.minimum(height, 1.2 * height[-1])[:, None])
             error_in_k[[0, -1]] = 1
+            unlikely = np.exp(shape * (1 + log_k + math.log(rate / shape)) - rate * np.exp(log_k)).clip(min=1e-9)
 
         shape, rate = values["s_lambda"], values["r_lambda"]
-        low, knee, _, high = np.log(_quantiles(shape, rate, tail, 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
-        knee = min(max(knee, -math.log(4 * population.structure["window"])), high)  # a slower rate is hardly seen
+        tails = (tail / unlikely).clip(max=3e-3) if oval else np.full(len(log_k), tail)
         # What a gap says of the log rate: the habit's share, and about one from any other component.
         worth, most = (
             renewal.information(torch.as_tensor(k, dtype=torch.float64)).numpy() + len(population.components)
@@ -63,6 +72,10 @@ class SharedGrid:
         )
         rows = []
         for row, each in enumerate(worth):
+            low, knee, _, high = np.log(_quantiles(shape, rate, tails[row], 0.01, 0.5)) + margin * np.array(
+                [-1, -1, 0, 1]
+            )
+            knee = min(max(knee, -math.log(4 * population.structure["window"])), high)  # a slower rate is hardly seen
             step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
             step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))
             # Each row is shifted by its own fraction of a step, so that errors cancel across rows.

@@ -34,7 +34,7 @@ class Steps:
     leaving: int
 
 
-FINE, MEDIUM, COARSE = Steps(64, 4, 6), Steps(32, 2, 4), Steps(16, 1, 2)
+FINE, MEDIUM, COARSE = Steps(64, 4, 4), Steps(32, 2, 3), Steps(16, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Tables:
         self.rows = Rows(self._row, OCTAVES * steps.length * KINDS, k.device)
         self.spans = Rows(self._mean_survival, OCTAVES * steps.leaving, k.device)
         rate = grid.log_rate.exp()
-        self.moments = torch.cat([torch.stack([torch.ones_like(k), rate, k.detach()], 1), grid.error], 1).float()
+        self.moments = torch.cat([torch.stack([torch.ones_like(k), rate, k]), grid.error.T]).detach().float()
         self.basis = torch.stack([grid.log_rate, -rate, grid.log_k, -k.detach(), torch.ones_like(k)])
 
     def posterior(self, theta: Theta, timeline: Timeline, normalized: bool = False) -> SharedPosterior:
@@ -72,7 +72,8 @@ class Tables:
         leaving = Leaving.of(self.population.lifetime, theta, timeline, torch.float32)
         opening, start, width = timeline.gaps()
         keys, weights = self._gap_entries(opening, start, width, steady)
-        joint = self._sum(keys, weights, histories.start * keys.shape[1]) + self._log_prior(theta, normalized)
+        joint = self._sum(keys, weights, histories.start * keys.shape[1])
+        joint += self._log_prior(theta, normalized)
 
         censored = self.read(timeline.age[:, None], LOG_SURVIVAL)
         gone = self._gone(leaving, timeline)
@@ -81,10 +82,10 @@ class Tables:
             censored = censored - normalizer
             gone = None if gone is None else gone * fast_math.exp(normalizer.clamp(-40, 40), -1)
         at_once = leaving.at_once.float()[:, None]
-        (alive, alive_top), (every, top) = _scaled(joint + censored), _scaled(joint)
-        gone = every * (at_once if gone is None else gone + at_once)
+        (alive, alive_top), (every, top) = _scaled(censored.add_(joint)), _scaled(joint)
+        gone = every * at_once if gone is None else gone.add_(at_once).mul_(every)
 
-        with_alive, with_gone = ((each @ self.moments).double() for each in (alive, gone))
+        with_alive, with_gone = ((self.moments @ each.T).T.double() for each in (alive, gone))
         log_alive = alive_top + leaving.log_stayed + with_alive[:, 0].log()
         log_total = torch.logaddexp(log_alive, top + with_gone[:, 0].clamp(min=1e-300).log())
         per_day = histories.frequency * -math.log(timeline.days) + (0 if steady else histories.sum(width.log()))
@@ -127,8 +128,8 @@ class Tables:
         origin = clock.middle(last)
         start = clock.middle(last + EXACT_PERIODS) - origin
         end = (clock.middle(timeline.now) - origin).maximum(start)
-        final = octave_place(end.clamp(min=1), steps)[0]
-        spans = torch.arange(-LOWEST_OCTAVE * steps, int(final.max()) + 1, device=last.device)
+        final = octave_place(end.clamp(min=2), steps)[0]
+        spans = torch.arange((1 - LOWEST_OCTAVE) * steps, int(final.max()) + 1, device=last.device)
         # Whole spans between knots take the mean survival over them; the last, partial one takes it at its middle.
         dates, date = last.unique(return_inverse=True) if clock.speeds is not None else (last[:1], None)
         waits = clock.period(clock.middle(dates) + octave_knot(spans, steps)[:, None]) - dates  # [spans, dates]
@@ -142,7 +143,7 @@ class Tables:
         points = torch.cat([timeline.reached(early.double()), middle[None]]).T
         gone = self.read(points, SURVIVAL, torch.cat([mass[: EXACT_PERIODS - 1], mass[-1:]]).T)
         table, place = self.spans(spans[:-1])
-        return torch.addmm(gone, mass[EXACT_PERIODS - 1 : -1].T, table[place])
+        return gone.addmm_(mass[EXACT_PERIODS - 1 : -1].T, table[place])
 
     def _entries(self, lengths: Tensor) -> tuple[Tensor, Tensor]:
         below, share = octave_place(lengths, self.steps.length)
