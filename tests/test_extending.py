@@ -3,13 +3,15 @@
 import re
 import shlex
 import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from examples import QUICK, ROOT, summary_of
+from examples import QUICK, ROOT, network_of, summary_of
 
 import wtyd
 from wtyd.cli import main
+from wtyd.inference import MlpEncoder
 
 
 def test_the_documented_law_trains_and_needs_trust_to_load(tmp_path, monkeypatch):
@@ -33,3 +35,24 @@ def test_the_documented_law_trains_and_needs_trust_to_load(tmp_path, monkeypatch
     with pytest.raises(wtyd.WtydError, match="--trust"):
         wtyd.load("run")
     assert "my_laws" not in sys.modules
+
+
+def test_the_documented_law_with_weights_learns_them_and_keeps_them(tmp_path, monkeypatch):
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL))
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "fitted_laws.py").write_text(blocks["python"] + blocks["py"])
+    orders = wtyd.simulate(300, "renewal._target_=fitted_laws.LogLogistic", "renewal.regularity=3")
+    law = ("renewal._target_=fitted_laws.FittedLogLogistic", "renewal.regularity=1", "objective.draws=4")
+    wtyd.fit(orders, *law, *QUICK, "trainer.max_steps=100", "batch_size=64").save(tmp_path / "model.safetensors")
+    weights = wtyd.load(tmp_path, trust=True)._fitted.network.population.renewal.weights
+    assert weights["log_factor"].exp().item() == pytest.approx(3, rel=0.2)
+
+
+class ReleaseEncoder(MlpEncoder):
+    def __init__(self, outputs, shifts, hidden, powers):
+        super().__init__(outputs, shifts, hidden, powers)
+
+
+def test_a_part_written_for_the_release_is_not_handed_newer_settings(monkeypatch):
+    monkeypatch.setitem(sys.modules, "old_parts", SimpleNamespace(Encoder=ReleaseEncoder))
+    assert isinstance(network_of("encoder._target_=old_parts.Encoder").encoder, ReleaseEncoder)

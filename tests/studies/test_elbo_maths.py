@@ -11,6 +11,7 @@ from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.inference.objectives.weibull_factor import WeibullFactor
+from wtyd.model.simulation import Latents
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 from wtyd.studies.methods import configure
@@ -93,6 +94,14 @@ def test_every_estimator_gives_the_elbo(network, laws, settings):
         terms += [prior.logpdf(x) for prior, x in zip(priors, (k, rate, last + remaining), strict=True)]
         expected.append(sum(term.mean() for term in terms) + sum(law.entropy() for law in own))
     np.testing.assert_allclose(estimate(network, draws=100_000, trim=0, **settings), expected, atol=0.03)
+
+
+def test_log_q_is_the_density_of_the_three_factors(network):
+    q, remaining = network.objective.factors(network.encode(HISTORIES)), tensor([0.3, 2.0, 0.7])
+    latents = Latents(tensor([0.8, 1.5, 3.0]), tensor([1.1, 2.0, 1.7]), HISTORIES.recency + remaining, remaining)
+    pairs = ((q.k, latents.k), (q.rate, latents.rate), (q.remaining, remaining))
+    expected = [sum(law_of(factor, row).logpdf(values[row]) for factor, values in pairs) for row in range(3)]
+    np.testing.assert_allclose(network.objective.log_q(network.encode(HISTORIES), latents).detach(), expected)
 
 
 def test_the_elbo_lies_below_the_exact_likelihood(network):

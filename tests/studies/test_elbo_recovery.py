@@ -1,10 +1,13 @@
 import pytest
 from scipy import special, stats
 
+from wtyd.inference.diagnostics import summarize_inference
 from wtyd.predict.uncertainty import parameter_intervals
 from wtyd.studies.methods import configure
-from wtyd.studies.panels import recovery_panel, recovery_truth
+from wtyd.studies.panels import grid_panel, recovery_panel, recovery_truth
+from wtyd.studies.posterior_means import variational_means
 from wtyd.training.fitting import fit_histories
+from wtyd.training.trainer import start_network
 
 
 @pytest.fixture(scope="module")
@@ -46,3 +49,16 @@ def test_the_paper_preset_has_the_papers_settings():
     assert (config["encoder"]["inputs"], objective["guess"], objective["predictive_draws"]) == ("paper", False, 200)
     assert stopping["every"] == 1
     assert (stopping["enabled"], stopping["fraction"], stopping["patience"]) == (True, 0.2, 100)
+
+
+def test_the_paper_preset_learns():
+    histories, _, truth = grid_panel(400, "weibull", "mixed", "high", dataset=0)
+    small = ("compilation.customers=400", "objective.draws=4", "batch_size=100", "early_stopping.enabled=false")
+    config = configure("paper", 0, *small, "compilation.steps=150", "trainer.max_steps=500", "log_every=250")
+    untrained = summarize_inference(start_network(config, histories), None, histories)["inference_gap"]
+    fitted = fit_histories(config, histories)
+    assert fitted.record["inference_gap"] < min(untrained / 10, 2)
+    means = variational_means(fitted.network, histories)
+    for name, values in {"rate": truth.rate, "regularity": truth.k, "lifetime": truth.lifetime}.items():
+        assert stats.spearmanr(values, means[name]).statistic > 0.7, name
+    assert fitted.network.population.values()["s_lambda"] == pytest.approx(4, rel=0.25)

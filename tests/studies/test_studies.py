@@ -45,11 +45,11 @@ def test_parameters(study):
 
 
 def test_latents(study):
-    ours, _ = study("latents", "customers=300 renewals=weibull regimes=mixed churns=high steps=150")
+    ours, _ = study("latents", "customers=300 renewals=weibull regimes=mixed churns=high steps=300")
     for latent, best in ours["best"].items():
         assert best > 0.7
         assert ours["collapsed"][latent] == pytest.approx(best, abs=0.02)
-        assert ours["elbo"][latent] == pytest.approx(best, abs=0.1)
+        assert ours["elbo"][latent] == pytest.approx(best, abs=0.025)  # the paper is 0.04 from its MCMC
 
 
 def test_speed_and_a_second_run_that_repeats_nothing(study, capsys):

@@ -2,6 +2,7 @@
 
 import copy
 
+import examples
 import numpy as np
 import pytest
 import torch
@@ -10,6 +11,7 @@ from lightning.pytorch import Callback
 from scipy import stats
 
 import wtyd
+from wtyd.data import sampling
 from wtyd.data.datamodule import Source
 from wtyd.predict.uncertainty import parameter_intervals
 from wtyd.studies.panels import REGIMES, recovery_panel, recovery_truth
@@ -132,3 +134,13 @@ def test_bootstrap_errors_agree_with_the_information(histories):
     assert found[0]["scale_tau"]["log_standard_error"] == pytest.approx(
         found[1]["scale_tau"]["log_standard_error"], 0.35
     )
+
+
+def test_a_run_with_several_folds_trains_on_all_of_them_and_scores_everyone(tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "FOLD_PURCHASES", 400)
+    monkeypatch.setattr(Source, "read", lambda self, fold, read=Source.read: seen.add(fold) or read(self, fold))
+    (orders := wtyd.simulate(300, length="2y")).to_csv(log := tmp_path / "orders.csv", index=False)
+    seen, folds = set(), -(-len(orders.drop_duplicates(["customer_id", "date"])) // 400)
+    summary = examples.train(log, tmp_path, *UNFINISHED, "cold_start.fraction=0.1", "newton.customers=all")
+    assert folds > 2 and seen == set(range(folds))
+    assert (summary["customers"], summary["cold_start"]["customers"]) == (300, 30)
