@@ -125,6 +125,11 @@ def test_other_statuses_raise_no_alarm(read, column, values):
     assert (found.histories, found.warnings) == (RIGHT, [])
 
 
+def test_unused_columns_may_hold_anything():
+    odd = {"status": {"code": 1}, "currency": [1, 2], "email": b"\xff", "price": 1e17, "paid": np.array([1, 2])}
+    assert Read(PLAIN.assign(**{name: [cell] * ROWS for name, cell in odd.items()})).histories == RIGHT
+
+
 def test_a_doubtful_status_is_kept_and_named(read):
     assert read(PLAIN.assign(test=PLAIN.index % 2, refundable_amount=PLAIN.amount)).histories == RIGHT
     rentals = np.resize(["returned", "returned", "out"], ROWS)

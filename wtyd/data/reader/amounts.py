@@ -176,9 +176,9 @@ def _is_line_total(sample: Sample, column: int, count: int, named_total: bool) -
             if abs(slope - 0.5) > 3 * error and not mentions(sample.names[product], f"{_MONEY}|categ\\w*|type|group"):
                 return slope > 0.5
     # A total divides by its quantity in whole cents. A unit's price does so by chance, one time in that quantity.
-    cents = np.rint(price[several] * 100).astype(np.int64)
-    step = np.gcd.reduce(np.rint(price[sold] * 100).astype(np.int64)) or 1
-    units, counts = np.unique([cents // step, np.ceil(quantity[several]).astype(np.int64)], axis=1)
+    cents = np.rint(np.where(sold, price, 0).clip(max=1e15) * 100).astype(np.int64)
+    step = np.gcd.reduce(cents) or 1
+    units, counts = np.unique([cents[several] // step, np.ceil(quantity[several]).astype(np.int64)], axis=1)
     divides, chance = units % counts == 0, 1 / counts
     excess, room = (divides - chance).sum(), (1 - chance).sum()
     if excess > 0.75 * room and np.log(counts[divides]).sum() > 7:  # odds of a thousand to one

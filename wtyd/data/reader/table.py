@@ -73,7 +73,7 @@ class Spooled(View):
 def counted(batches: Iterable[pa.Array]) -> Counter[str | None]:
     counts: Counter[str | None] = Counter()
     for cells in batches:
-        values, sizes = cells.value_counts().flatten()
+        values, sizes = (as_text(cells) if pa.types.is_nested(cells.type) else cells).value_counts().flatten()
         for value, size in zip(as_text(plain(values)).to_pylist(), sizes.to_pylist(), strict=True):
             counts[value] += size
     return counts
