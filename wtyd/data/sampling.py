@@ -28,11 +28,11 @@ class Folds:
     count: int
 
     @classmethod
-    def of(cls, store: Store, calendar: Calendar, size: int = FOLD_CUSTOMERS) -> "Folds":
+    def of(cls, store: Store, calendar: Calendar, size: int | None = None) -> "Folds":
         customers = repeats = 0
         for block in read_customers(store, calendar, ids=False):
             customers, repeats = customers + len(block), repeats + int(block.tally().sum())
-        count = math.ceil(max(customers / size, (customers + repeats) / FOLD_PURCHASES))
+        count = math.ceil(max(customers / (size or FOLD_CUSTOMERS), (customers + repeats) / FOLD_PURCHASES))
         return cls(store, calendar, customers, repeats, min(count, customers))
 
     def blocks(self) -> Iterator[Customers]:

@@ -24,7 +24,7 @@ class Streamed:
         customers: int,
     ) -> None:
         self.sample, self.blocks, self.customers = sample, blocks, customers
-        self.free, self.tolerance = sample.free, 0.1 * len(top.values)
+        self.free, self.tolerance = sample.free, 0.1
         self.curvature = (top.spread if top.learned is None else top.learned) * customers / sample.customers
 
     def at(self, values: np.ndarray) -> Point:

@@ -52,6 +52,7 @@ class SharedGrid:
         values, renewal = population.values(), population.renewal
         log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
         counts = np.array(SHARES) * gaps
+        edge = 1.5 * math.sqrt(gaps)  # the mass beyond an end, over that of the last node, which shrinks with the step
         error_in_k, unlikely = np.zeros((1, len(SHARES))), np.ones(1)
         if renewal.regularity.per_customer:
             shape, rate = values["s_k"], values["r_k"]
@@ -60,7 +61,7 @@ class SharedGrid:
             low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
             log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
             error_in_k = _aliasing(shape + 1.2 * counts, np.minimum(height, 1.2 * height[-1])[:, None])
-            error_in_k[[0, -1]] = 1
+            error_in_k[[0, -1]] = edge
             unlikely = np.exp(shape * (1 + log_k + math.log(rate / shape)) - rate * np.exp(log_k)).clip(min=1e-9)
 
         shape, rate = values["s_lambda"], values["r_lambda"]
@@ -82,9 +83,9 @@ class SharedGrid:
             log_rate, width = _rule(max(low, knee - 60), knee, high, step, GOLDEN * row % 1)
             scale = math.sqrt(max(each, 0.25))
             error = _aliasing(counts + 1 + shape / scale**2, scale * np.minimum(width, 2 * step)[:, None])
-            error[[0, -1]] = 1
+            error[[0, -1]] = edge
             columns = (np.full(len(width), log_k[row]), log_rate, np.log(width * height[row]))
-            rows.append((*columns, (error + error_in_k[row]).clip(1e-6, 1)))
+            rows.append((*columns, (error + error_in_k[row]).clip(min=1e-6)))
         device = population.intercept.device
         return cls(gaps, *(torch.from_numpy(np.concatenate(each)).to(device) for each in zip(*rows, strict=True)))
 
@@ -125,7 +126,7 @@ def _rule(low: float, knee: float, high: float, step: float, shift: float) -> tu
 
 def _aliasing(shape: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The trapezoid rule's relative error on the log of a Gamma variable, by Poisson summation."""
-    return 2 * np.exp(loggamma(shape + 2j * np.pi / step).real - gammaln(shape))
+    return np.minimum(2 * np.exp(loggamma(shape + 2j * np.pi / step).real - gammaln(shape)), 1)
 
 
 def _cubic(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
