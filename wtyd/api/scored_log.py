@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -28,12 +27,12 @@ from wtyd.inference.parallel import World
 from wtyd.predict import planning, timeline, value
 from wtyd.predict.acquisition import Acquisitions
 from wtyd.predict.business import PeriodForecast
-from wtyd.predict.cache import ScoreCache
+from wtyd.predict.cache import scorer_of
 from wtyd.predict.cohorts import whole_periods
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.plan import Plan, read_plan
-from wtyd.predict.scoring import describe_unresolved, score
+from wtyd.predict.scoring import describe_unresolved
 from wtyd.predict.segments import COHORTS, CUSTOMER, ByCohort, ByCovariate, Whole
 from wtyd.predict.table import customer_table
 
@@ -118,7 +117,7 @@ class ScoredLog:
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         """The customer table, a block at a time."""
         options = value.for_value(self.fitted, options)
-        scorer, unresolved = ScoreCache(partial(score, self.fitted.network, options=options)), 0
+        scorer, unresolved = scorer_of(self.fitted.network, options), 0
         for customers in self.customers():
             scores = scorer(histories := customers.histories(self.fitted.coding))
             unresolved += int(scores["unresolved"].sum()) if "unresolved" in scores else 0

@@ -14,7 +14,7 @@ from wtyd.report.context import Context
 
 SMALLEST_CELL = 3
 RATE, REGULARITY = "Purchases a year while alive", "Regularity"
-_BLUES = LinearSegmentedColormap.from_list("wtyd", ["#e3edf9", "#8db4e6", BLUE, "#0d2c57"])
+_BLUES = LinearSegmentedColormap.from_list("wtyd", ["#e3edf9", "#8db4e6", BLUE, "#0d2c57"], N=12)
 
 
 def p_alive(chart: Figure, context: Context) -> None:

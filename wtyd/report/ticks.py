@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -40,31 +41,37 @@ class _Ticks(Artist):
         values, formatter, across = axis.get_majorticklocs(), axis.get_major_formatter(), isinstance(axis, XAxis)
         places = axis.axes.transData.transform(np.column_stack([values, values]))[:, 0 if across else 1]
         low, high = box.intervalx if across else box.intervaly
-        text, pen = Text(color=style["xtick.color"]), renderer.new_gc()
-        text.set_figure(self.figure)
+        text, ink, pen = (
+            Text(transform=IdentityTransform(), rotation_mode="anchor"),
+            renderer.new_gc(),
+            renderer.new_gc(),
+        )
+        ink.set_foreground(style["xtick.color"])
         pen.set_foreground(style["xtick.color" if across else "grid.color"])
         pen.set_linewidth(0.8)
 
-        def write(x: float, y: float, label: str, **look: object) -> None:  # an SVG's units are points
-            text.update({"position": (x, y), "text": label} | look)
-            text.draw(renderer)
+        def write(x: float, y: float, label: str, align: Any, angle: float = 0) -> None:
+            """From a point on the baseline, in points. The browser aligns it, so nothing has to be measured."""
+            text.set_position((x, y))
+            text.set_horizontalalignment(align)
+            if label:
+                top = renderer.get_canvas_width_height()[1]
+                renderer.draw_text(ink, x, top - y, label, text.get_fontproperties(), angle, mtext=text)
 
-        size = axis.get_tick_params().get("labelsize", style["font.size"])
+        if across:
+            write((low + high) / 2, box.y0 - 29, axis.get_label_text(), "center")
+        else:
+            write(11, (low + high) / 2, axis.get_label_text(), "center", 90)
+        text.set_fontsize(axis.get_tick_params().get("labelsize", style["font.size"]))
         for place, label in zip(places, formatter.format_ticks(list(values)), strict=True):
             if not low - 0.01 <= place <= high + 0.01:
                 continue
             if across:
                 renderer.draw_path(pen, Path([(place, box.y0), (place, box.y0 - 3.5)]), IdentityTransform())
-                write(place, box.y0 - 7, label, ha="center", va="top", size=size)
+                write(place, box.y0 - 14.5, label, "center")
             elif axis.get_label_position() == "right":  # a colour bar
-                write(box.x1 + 3.5, place, label, ha="left", va="center_baseline")
+                write(box.x1 + 3.5, place - 3.5, label, "left")
             else:
                 renderer.draw_path(pen, Path([(box.x0, place), (box.x1, place)]), IdentityTransform())
-                write(box.x0 - 3.5, place, label, ha="right", va="center_baseline")
-        if across:
-            write((low + high) / 2, box.y0 - 21, axis.get_label_text(), ha="center", va="top", size=style["font.size"])
-            write(high, box.y0 - 21, formatter.get_offset(), ha="right")
-        else:
-            write(
-                3, (low + high) / 2, axis.get_label_text(), ha="center", va="top", rotation=90, rotation_mode="anchor"
-            )
+                write(box.x0 - 3.5, place - 3.5, label, "right")
+        write(high, box.y0 - 29, formatter.get_offset(), "right")
