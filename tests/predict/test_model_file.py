@@ -30,6 +30,21 @@ def test_a_version_1_file_opens_and_forecasts_as_it_did():
     found = model.predict(orders)[list(expected["customers"])]
     pd.testing.assert_frame_equal(found, pd.DataFrame(expected["customers"]), rtol=0.01, atol=1e-3)
     assert len(model.effects()) == 6
+    assert list(model.spend) == ["p", "q", "gamma", "mean"]
+
+
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
+def test_version_2_files_open_and_forecast_as_they_did():
+    """One has lapses, a season, a calendar, a correction, a covariate and every addition to spend."""
+    model, expected = wtyd.load(FIXTURES / "model-v2.safetensors"), json.loads((FIXTURES / "model-v2.json").read_text())
+    orders = log_of({"a": ([30, 40], 100), "b": ([], 0), "c": ([], 300)}, end="2022-01-31")
+    assert model.parameters == pytest.approx(expected["parameters"])
+    found = model.predict(orders.assign(amount=[25.0, 60, 0, 12, 90], channel="web"), "26w", "2022-01-31")
+    pd.testing.assert_frame_equal(found[list(expected["customers"])], pd.DataFrame(expected["customers"]), rtol=5e-3)
+
+    donor = pd.DataFrame({"frequency": [6], "recency": [6], "periods": [6]})
+    found = wtyd.load(FIXTURES / "model-v2-bg-bb.safetensors").predict(donor, "5y")
+    assert found.expected_purchases[0] == pytest.approx(3.75, abs=0.005)
 
 
 def test_the_file_neither_grows_with_the_data_nor_names_it(tmp_path):
