@@ -34,6 +34,6 @@ early_stopping:
   max_customers: null
   every: 1
   patience: 100
-  min_steps: 0
+  min_steps: 1000 # not in the paper: the density dips for a few hundred steps as the ELBO takes over
 parameter_intervals:
   method: elbo

@@ -112,7 +112,9 @@ def _draw(found: dict[tuple[str, str], Plain]) -> Figure:
     top = max(result["log_likelihood"] for result in found.values())
     for (method, variant), result in found.items():
         rows, plot = pd.DataFrame(result["rows"]), axes[0, methods.index(method)]
-        plot.plot(rows["step"], top - rows["bound"], color=colormaps["tab20"](list(VARIANTS).index(variant)), label=variant)
+        plot.plot(
+            rows["step"], top - rows["bound"], color=colormaps["tab20"](list(VARIANTS).index(variant)), label=variant
+        )
         plot.set(title=method, xlabel="step", ylabel="nats a customer", yscale="log")
         plot.legend(frameon=False, fontsize="small")
     return figure

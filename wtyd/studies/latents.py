@@ -86,7 +86,9 @@ def _true_posteriors(
         # The rate's grid follows its posterior as it would be for Gamma gaps and no silence.
         shape = theta["s_lambda"] + renewal.information(k) * some.frequency
         log_rate = (shape / (theta["r_lambda"] + renewal.information(k) * some.recency)).log() + standard / shape.sqrt()
-        alive, gone = population.lifetime.log_quiet(theta, some, CensoredITT(renewal, each_k, log_rate, some.silence))
+        alive, gone = population.lifetime.log_censored(
+            theta, some, CensoredITT(renewal, each_k, log_rate, some.silence)
+        )
         prior = log_mass + log_gamma_density(log_rate, theta["s_lambda"], theta["r_lambda"]) - shape.log() / 2
         bought = prior + renewal.log_likelihood(some, each_k, log_rate)
         yield rows, GridPosterior.of(each_k.log(), log_rate, bought + alive.logaddexp(gone), bought + alive)

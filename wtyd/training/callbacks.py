@@ -25,7 +25,7 @@ class BestWeights(EarlyStopping):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step >= self.min_steps and not trainer.sanity_checking:
             self._run_early_stopping_check(trainer)
-            if (score := trainer.callback_metrics[self.monitor].item()) > self.best["score"]:  # type: ignore[index]
+            if (score := trainer.callback_metrics[self.monitor].item()) > self.best["score"]:
                 weights = {name: values.clone() for name, values in pl_module.state_dict().items()}
                 self.best = {"score": score, "step": trainer.global_step, "weights": weights}
 
@@ -44,7 +44,7 @@ class LatestCheckpoint(Callback):
         self.path, self.every = path, every
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        due = trainer.should_stop or not trainer.global_step % trainer.val_check_batch
+        due = trainer.should_stop or not trainer.global_step % (trainer.val_check_batch or 1)
         if not (trainer.enable_validation and due):  # else after the validation
             self.on_validation_end(trainer, pl_module)
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from lightning.pytorch import Callback
 
@@ -58,7 +59,7 @@ class Prepared:
         coding = Coding.learn(customers.covariate_table(), covariates)
         spend, doubts = learn_spend(customers, coding, config["spend"])
         histories = customers.histories(coding)
-        record = {"warnings": left_truncation_warnings(customers) + warnings + doubts}
+        record: dict[str, Any] = {"warnings": left_truncation_warnings(customers) + warnings + doubts}
         record |= {"cutoff": calendar.cutoff, "customers": folds.customers}
         fitted = Fitted(start_network(config, histories), shareable(config), coding, spend, record)
         held_out = None

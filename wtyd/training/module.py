@@ -37,7 +37,7 @@ class AmortizedInference(LightningModule):
         for row in self.curve:
             self._write(row)
         if self.config["compilation"]["enabled"] and not self.global_step:
-            with self.trainer.profiler.profile("inference_compilation"):
+            with self.trainer.profiler.profile("inference_compilation"):  # type: ignore[attr-defined]
                 self.compile_encoder(self.source.first)
         self.customers, self.since = 0, time.perf_counter()
 
@@ -101,11 +101,13 @@ class AmortizedInference(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         """How well the held-out customers' last purchases are predicted, and how good the encoder is on them."""
-        network, whole = self.network, batch.histories
+        network, whole, logging = self.network, batch.histories, self._is_logging(self.global_step)
+        if not logging and self.global_step < self.config["early_stopping"]["min_steps"]:
+            return  # nobody would read the result
         # Quadrature nodes are cached, and those made in inference mode could not be used in training.
         with torch.inference_mode(False), torch.no_grad(), network.full_precision():
             past, figures, variational = observed_part(whole), {}, self.config["posterior"] == "variational"
-            if self._is_logging(self.global_step) or not variational:
+            if logging or not variational:
                 figures = diagnose(network, whole, self._noise(batch, 0))
                 figures["log_predictive"] = figures["log_likelihood"] - network.log_likelihood(past)
             if variational:
@@ -114,7 +116,8 @@ class AmortizedInference(LightningModule):
         self.validated.append({name: values.sum() * share for name, values in figures.items()})
 
     def on_validation_epoch_end(self) -> None:
-        self._log_progress(self.global_step, self._means("validation", self.validated))
+        if self.validated:
+            self._log_progress(self.global_step, self._means("validation", self.validated))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         """The paper's two groups: the networks' weights, which decay, and all that is global."""

@@ -51,7 +51,7 @@ def write_summary(summary: Config, folder: RunFolder) -> None:
     folder.clear_leftovers()
 
 
-def print_headlines(summary: Config, folder: RunFolder) -> None:
+def print_headlines(summary: dict[str, Any], folder: RunFolder) -> None:
     text, encoding = "\n".join([*headlines(summary), f"The results are in {folder.path}."]), sys.stdout.encoding
     print(text.encode(encoding, "backslashreplace").decode(encoding) if encoding else text, flush=True)
     for warning in summary["warnings"]:

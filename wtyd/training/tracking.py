@@ -29,7 +29,8 @@ def check_logger(config: Config) -> None:
 
 @contextmanager
 def open_logger(config: Config, folder: RunFolder) -> Iterator[Logger | None]:
-    settings, logger, failed = config["logger"], None, True
+    logger: Logger | None = None
+    settings, failed = config["logger"], True
     if settings["name"] == "csv" and folder.leader:
         logger = CSVLogger(folder.path, name="", version="")
     elif settings["name"] == "wandb" and folder.leader:
@@ -41,7 +42,7 @@ def open_logger(config: Config, folder: RunFolder) -> Iterator[Logger | None]:
         logger = WandbLogger(save_dir=folder.path, settings=wandb.Settings(console="off"), **options)
     try:
         if logger:
-            rank_zero_only.rank = 0  # whatever the scheduler's variables say
+            rank_zero_only.rank = 0  # type: ignore[attr-defined]  # whatever the scheduler's variables say
             logger.log_hyperparams(dict(flatten(config)))  # a sweep locks bare keys such as `encoder`
         yield logger
         failed = False
