@@ -55,7 +55,7 @@ def test_a_poisson_buyer_has_geometric_gaps():
     law = extended(parts=["renewal=exponential"]).population.period_law(*torch.tensor([1, np.log(0.3)]).double())
     gaps = torch.arange(1.0, 30).double()
     chance = law.log_between(gaps - 0.5, torch.ones(()).double()) - law.log_survival(torch.tensor(0.5).double())
-    np.testing.assert_allclose(chance.exp(), -np.expm1(-0.3) * np.exp(-0.3 * (gaps - 1)))
+    np.testing.assert_allclose(chance.exp(), -np.expm1(-0.3) * np.exp(-0.3 * (gaps.numpy() - 1)))
     assert law.pace(torch.ones(1).double()).item() == pytest.approx(-np.expm1(-0.3), rel=0.003)
 
 

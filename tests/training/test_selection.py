@@ -36,6 +36,7 @@ def test_the_plain_model_is_picked_for_its_own_data(model):
     assert set(model.parameters) == {"s_tau", "r_tau", "s_lambda", "r_lambda", "s_k", "r_k"}
 
 
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 def test_lapses_and_a_season_are_found_and_forecast(tmp_path):
     wtyd.simulate(5000, "lapses=true", "season=true", length="3y", seed=2).to_parquet(log := tmp_path / "log.parquet")
     summary = train(log, tmp_path / "run", "data.cutoff=2021-09-30", "anniversary=false", "dormancy=false", *QUICK)

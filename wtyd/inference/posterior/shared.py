@@ -61,9 +61,9 @@ class SharedGrids:
 
     def tables(self, level: int) -> Tables:
         population, margin = self.population, self.population.structure.get("spread", 0) + ROUNDING / 2
-        return self.once(
-            level, lambda: Tables(population, SharedGrid.of(population, GAPS[level], margin, oval=level < 2))
-        )
+        # Heavy buyers lie far out in the priors. The finer grids all reach equally far, to share forecasts.
+        reach: dict[str, Any] = {"tail": 1e-7} if level else {"oval": True}
+        return self.once(level, lambda: Tables(population, SharedGrid.of(population, GAPS[level], margin, **reach)))
 
     def posteriors(
         self, histories: Histories, coordinates: Tensor, left: list[Tensor]
