@@ -49,9 +49,9 @@ def extend(
     latest, steps = selection.refits[0].curvature if selection.refits else None, config["newton"]["steps"]
     curvature = None if latest is None else latest * len(customers) / len(sample)
     most = (
-        max(2 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else 3 * MOST_HISTORIES
+        max(4 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else 3 * MOST_HISTORIES
     )
-    tolerance = 0.2 if population.additions() or len(customers) > most else 0.02
+    tolerance = 0.03 * max(len(customers) / 25_000, 1)  # in nats; on a large base the grid itself blurs more
     likelihood = JointLikelihood(population, histories, tolerance, curvature=curvature, most=most, world=world)
     top, converged = climb_jointly(likelihood, steps)
     if everyone:

@@ -16,13 +16,13 @@ from wtyd.inference.assembly import Config
 from wtyd.inference.parallel import World
 from wtyd.model.population import Population
 from wtyd.predict import correction
+from wtyd.predict.fitted import ADDITIONS
 
 CANDIDATES = ("lapses", "season", "anniversary", "dormancy")  # in the order in which they are tried
-ADDITIONS = ("whole_periods", *CANDIDATES, "correction")
 CLEAR = 2.5  # standard errors: one false choice in 160
 REFIT_NOISE = 0.02  # of a total, from fitting on a sample, as seen on simulated shops
 FIRST_STEPS = 7
-HARM = 1.01  # an addition that raises customers' deviance by more is refused, whatever else it gains
+HARM = 1.01  # an addition that raises customers' deviance by more, with the total put right and without, is refused
 SEASONAL_GAIN = 0.2  # of the months' deviance, which shocks alone move by a tenth or so
 BIAS_KEPT = 0.25  # a lasting bias of sd 0.1 among shocks of sd 0.17, seen once, as overlapping backtests see it
 
@@ -123,9 +123,13 @@ class Selection:
                 f"it foretold the timing of purchases better by {gain:.1f} standard errors",
             )
             reason = reason if better else "it did not clearly foretell the timing of purchases better"
-        before, after = _totals(pairs, lambda each: deviance(each.origin.actual, each.forecast.expected, rescaled=True))
-        if better and after > HARM * before:
-            return False, f"it {_change(after / before)} the backtests' error by customer"
+        errors = (
+            lambda each, to=to: deviance(each.origin.actual, each.forecast.expected, rescaled=to)
+            for to in (False, True)
+        )
+        harm = min(after / before for before, after in (_totals(pairs, error) for error in errors))
+        if better and harm > HARM:
+            return False, f"it {_change(harm)} the backtests' error by customer"
         if better:
             self.population, self.refits = latest.population, refits
         return bool(better), reason
