@@ -48,8 +48,11 @@ class Reference:
     def lasts(self, age):
         return (1 + age / self.theta["r_tau"]) ** -self.theta["s_tau"]
 
-    def joint(self, bought, now, log_k, log_rate):
-        """The log density of the history with each pair of values: in all, and alive."""
+    def joint(self, bought, now, log_k, log_rate, every=1):
+        """The log density of the history with each pair of values: in all, and alive.
+
+        With `every` above one the sum over the day of leaving is rough, which does to find the peak.
+        """
         k, rate, theta = np.exp(log_k), np.exp(log_rate), self.theta
         parts = self.parts(k, rate)
 
@@ -64,8 +67,9 @@ class Reference:
             density = density + np.log(np.maximum(survival(a, b - 1) - survival(a, b), 1e-300) / survival(a, a))
         born, last = bought[0], bought[-1]
         alive = self.lasts(now - born) * survival(last, now)
-        leaves = -np.diff(self.lasts(np.arange(last, now + 1) - born))
-        gone = sum(chance * survival(last, last + wait) for wait, chance in enumerate(leaves))
+        waits = np.unique(np.r_[np.arange(min(every, now - last)), np.arange(0, now - last, every), now - last])
+        leaves = -np.diff(self.lasts(last - born + waits))
+        gone = sum(chance * survival(last, last + wait) for wait, chance in zip(waits, leaves, strict=False))
         density = density - np.log(survival(last, last))
         return density + np.log(alive + gone), density + np.log(alive)
 
@@ -73,7 +77,7 @@ class Reference:
         """For a customer who bought in these periods, seen through period `now`."""
         axes = [np.linspace(-16, np.log(1000), 60), np.linspace(-30, 4, 140)]
         for zoom in (True, True, False):
-            total, alive = self.joint(bought, now, axes[0][:, None], axes[1])
+            total, alive = self.joint(bought, now, axes[0][:, None], axes[1], 25 if zoom else 1)
             if zoom:
                 for i, profile in enumerate((total.max(1), total.max(0))):
                     kept = np.flatnonzero(profile > profile.max() - 14)

@@ -5,7 +5,6 @@ slightly coarser model. That is what makes it quick enough to refit at every ori
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -109,10 +108,7 @@ class JointLikelihood:
     ) -> Iterator[tuple[Tensor, Tables, Theta, Timeline, SharedPosterior]]:
         """For each piece of the distinct histories: how many customers have each, and what was worked out."""
         population = self.population
-        steps = COARSE if self.rough else MEDIUM
-        tables = Tables(
-            population, self.grid, replace(steps, length=32) if "anniversary" in population.components else steps
-        )
+        tables = Tables(population, self.grid, COARSE if self.rough else MEDIUM)
         for piece, repeats in self.pieces[part]:
             coordinates = population.coordinates(piece)
             theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])

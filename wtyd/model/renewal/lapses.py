@@ -55,7 +55,7 @@ class Anniversary(Component):
     """A return about a year later, which may be likelier for those who seldom buy."""
 
     def __init__(self, typical_gap: float) -> None:
-        super().__init__([(-2.5, -9, 2), (0.5, 0, 3), (math.log(0.07), math.log(0.02), math.log(0.2))])
+        super().__init__([(-2.5, -9, 2), (0.5, 0, 3), (math.log(0.07), math.log(0.025), math.log(0.2))])
 
     def forward(self, log_gap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         level, slope, log_spread = self.values.to(log_gap.dtype)

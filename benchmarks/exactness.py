@@ -1,0 +1,68 @@
+"""A run's answers against brute force: python benchmarks/exactness.py RUN [--random 300] [--hardest 1000].
+
+The hardest are half those with the most purchases, and half the most regular of those whose fate is in doubt. Any
+learned correction is left out, since it is no part of the model that the reference sums. Needs Weibull gaps, a Pareto
+lifetime and no covariates; for the paper's model in continuous time, see tests/inference/test_posterior.py.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from joblib import Parallel, delayed
+from reference import reference_for
+
+import wtyd
+from wtyd.data.calendar import Calendar
+from wtyd.data.customers import Customers, read_customers
+from wtyd.data.store import Store
+from wtyd.predict.options import ForecastOptions
+from wtyd.predict.scoring import score
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--random", type=int, default=300)
+    parser.add_argument("--hardest", type=int, default=1000)
+    parser.add_argument("--horizon", type=int, default=365, help="days")
+    arguments = parser.parse_args()
+    fitted, table = wtyd.load(arguments.run)._fitted, pd.read_parquet(arguments.run / "customers.parquet")
+    population, cutoff, half = fitted.network.population, fitted.record["cutoff"], arguments.hardest // 2
+    population.structure.pop("correction", None)
+    doubtful = table[table["p_alive"].between(0.02, 0.98)]
+    hardest = table.nlargest(half, "frequency").index.union(doubtful.nlargest(half, "regularity").index)
+    groups = {"random": table.sample(arguments.random, random_state=0).index, "hardest": hardest}
+
+    chosen, parts, seen = groups["random"].union(hardest), [], 0
+    for block in read_customers(Store(arguments.run / "store.parquet"), Calendar(cutoff, cutoff)):
+        parts.append(block[np.isin(seen + np.arange(len(block)), chosen)])
+        seen += len(block)
+    histories = Customers.concatenate(parts).histories()
+    found = score(fitted.network, histories, ForecastOptions(arguments.horizon))
+    found = pd.DataFrame({name: values.numpy() for name, values in found.items()}, chosen)
+
+    periods, observed = population.periods, population.observed(histories)
+    now, horizon = round(observed.total_time.max().item() / periods.days), periods.within(cutoff, arguments.horizon)
+    first = int(periods.index(observed.now[0])) - now
+    reference = reference_for(population, first, first + now + horizon + 1)
+    gaps = (observed.gaps / periods.days).round().long().split(observed.frequency.tolist())
+    born = now - (observed.total_time / periods.days).round().long()
+    bought = [torch.cat([start[None], own]).cumsum(0).tolist() for start, own in zip(born, gaps, strict=True)]
+    exact = pd.DataFrame(
+        Parallel(-1)(delayed(reference.answers)(each, now, horizon, size=64) for each in bought), chosen
+    )
+    exact["log_likelihood"] -= observed.frequency.numpy() * np.log(periods.days)
+
+    errors = (found[exact.columns] - exact).abs()
+    errors["share_of_tolerance"] = errors["expected_purchases"] / (0.02 + 0.03 * exact["expected_purchases"])
+    for name, rows in groups.items():
+        total = found["expected_purchases"][rows].sum() / exact["expected_purchases"][rows].sum() - 1
+        print(f"{name}: {len(rows)} customers, total {total:+.2%}, unresolved {found['unresolved'][rows].sum()}")
+        print(errors.loc[rows].agg(["mean", "max"]).round(4).to_string())
+
+
+if __name__ == "__main__":
+    main()
