@@ -14,8 +14,6 @@ parameters: # no nulls and no nested values: an agent writes those in forms that
     distribution: log_uniform_values
     min: 0.0001
     max: 0.01
-  batch_size:
-    values: [16, 64, 256]
   objective.draws:
     values: [4, 16, 36]
 command:

@@ -46,6 +46,9 @@ SIGNALLING = "+trainer.callbacks=[{_target_:signalling.Signal}]"
 def signalling(monkeypatch):
     monkeypatch.setitem(sys.modules, "signalling", type(sys)("signalling"))
     sys.modules["signalling"].Signal = Signal
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,9 @@ def test_a_multirun_gives_each_job_a_run_and_compare_ranks_them(log, tmp_path, o
     ] * 2
     table = leaderboard([str(tmp_path / "grid")], by="inference_gap")
     assert table.inference_gap.is_monotonic_increasing and table.inference_gap.nunique() > 1
+    train(log, tmp_path / "days", *SHORT, "renewal=exponential", "whole_periods=true")
+    with pytest.warns(wtyd.WtydWarning, match="differ in scale"):
+        leaderboard([str(tmp_path / "grid"), str(tmp_path / "days")])
     train(log, tmp_path / "other", *SHORT, "data.cutoff=2020-11-30")
     with pytest.raises(SystemExit, match="different data"):
         main(["compare", str(tmp_path / "grid"), str(tmp_path / "other")])

@@ -1,13 +1,14 @@
 """Rank finished runs on the same data."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from wtyd.errors import WtydError
+from wtyd.errors import WtydError, WtydWarning
 
 
 def leaderboard(folders: Sequence[str], by: str = "log_predictive") -> pd.DataFrame:
@@ -30,6 +31,12 @@ def leaderboard(folders: Sequence[str], by: str = "log_predictive") -> pd.DataFr
         raise WtydError(
             f"{first} has no holdout to be ranked on. Train with data.cutoff=DATE, or rank by inference_gap."
         )
+    if (
+        by == "log_predictive"
+        and len({each["config"].get("whole_periods") or False for each in summaries.values()}) > 1
+    ):
+        scales = "Some runs count whole periods and others continuous time, so their densities differ in scale"
+        warnings.warn(f"{scales}. Compare their rmse, or train all with whole_periods=true.", WtydWarning, stacklevel=2)
 
     rows = [
         {"run": str(run), **summary["model"], "seed": summary["config"]["seed"]}
