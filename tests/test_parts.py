@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from examples import AWKWARD, ROOT, UNFINISHED, customers_of, log_of, network_of, theta_of
+from examples import AWKWARD, ORDINARY, ROOT, UNFINISHED, customers_of, log_of, network_of, theta_of
 
 import wtyd
 from wtyd.data.datamodule import Source
+from wtyd.inference.assembly import build_network
 from wtyd.inference.mle.likelihood import Likelihood
 from wtyd.inference.mle.newton import climb
 from wtyd.inference.parallel import World
@@ -71,19 +72,18 @@ def test_a_part_trains_forecasts_simulates_saves_and_loads(row, shop, tmp_path):
 
 
 def test_every_combination_of_law_lifetime_and_objective_takes_a_step_or_is_refused():
-    refused = []
-    for renewal, lifetime, objective in itertools.product(
-        *(PARTS[group] for group in ("renewal", "lifetime", "objective"))
-    ):
+    refused, default, groups = [], compose(), ("renewal", "lifetime", "objective")
+    options = [[compose([f"{group}={name}"])[group] for name in PARTS[group]] for group in groups]
+    for parts in itertools.product(*options):
+        renewal, lifetime, objective = (part["name"] for part in parts)
         try:
-            network = network_of(f"renewal={renewal}", f"lifetime={lifetime}", f"objective={objective}")
+            network = build_network(default | dict(zip(groups, parts, strict=True)))
         except wtyd.WtydError as error:
             refused.append((lifetime, objective, "ends at a purchase" in str(error)))
             continue
-        _, histories = customers_of(network.population, np.linspace(0, 500, 20))
-        network.start_from(histories)
-        noise = network.objective.noise(20, torch.Generator().manual_seed(0))
-        network.objective.terms(network.encode(histories), noise).loss.sum().backward()
+        network.start_from(ORDINARY)
+        noise = network.objective.noise(len(ORDINARY), torch.Generator().manual_seed(0))
+        network.objective.terms(network.encode(ORDINARY), noise).loss.sum().backward()
         assert network.population.intercept.grad.isfinite().all(), (renewal, lifetime, objective)
     assert set(refused) == {("bg", "elbo", True), ("mbg", "elbo", True)}
 

@@ -69,7 +69,7 @@ def test_an_agents_command_line_logs_the_swept_metric(name, log, tmp_path, offli
     assert len(metrics[sweep["metric"]["name"]]) == (2 if "early_terminate" in sweep else 1)
     for key, choice in chosen.items():
         assert config.get(f"{key}.name", config[key]) == choice["value"]
-    assert {"train/bound", "train/skipped_steps", "train/customers_per_second", "parameters/s_k"} <= metrics.keys()
+    assert {"train/bound", "train/skipped_steps", "train/customers_per_second", "parameters/s_lambda"} <= metrics.keys()
     assert metrics["holdout/mae"] == [summary_of(tmp_path / "runs" / "abc")["holdout"]["mae"]]
     assert {"bayes": "figures/tracking", "encoders": "train/kl", "models": "compilation/log_q"}[name] in metrics
     assert "figures/timelines" not in metrics
