@@ -82,7 +82,7 @@ class DayCensus:
         later = total[-1] - total[days + 1]
         few = (later <= max(3, total[-1] / 50)) & (later * 5 <= total[-1]) & (days < rows.size - _FORTNIGHT)
         found = None
-        for place in np.flatnonzero(few):
+        for place in np.flatnonzero(few).tolist():
             day = days[place]
             since = max(0, min(day - 27, days[max(0, place - 9)]))  # four weeks, or ten days with rows
             pace = (total[day + 1] - total[since]) / (day + 1 - since)

@@ -54,12 +54,13 @@ class Histories:
 
     def __getitem__(self, rows: Tensor) -> "Histories":
         """The customers at the integer positions `rows`."""
-        frequency = self.frequency[rows]
-        shift = self.start[rows] - (frequency.cumsum(0) - frequency)
+        rows = rows.to(self.frequency.device)
+        frequency = self.frequency.index_select(0, rows)  # several times quicker than brackets
+        shift = self.start.index_select(0, rows) - (frequency.cumsum(0) - frequency)
         gaps = shift.repeat_interleave(frequency)
         gaps += torch.arange(len(gaps), device=gaps.device)
         others = (self.recency, self.total_time, self.covariates, self.now)
-        return Histories(self.gaps[gaps], frequency, *(values[rows] for values in others))
+        return Histories(self.gaps.index_select(0, gaps), frequency, *(each.index_select(0, rows) for each in others))
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Histories":
         moved = (getattr(self, field.name).to(device, non_blocking=non_blocking) for field in fields(self))

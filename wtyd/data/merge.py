@@ -50,7 +50,7 @@ def merge_orders(
         totals = None if totals is None else totals[period[heads]]
     else:
         return None, counts
-    counts.update(merged_rows=np.count_nonzero(bought) - heads.size, purchases=heads.size, customers=firsts.size)
+    counts.update(merged_rows=int(np.count_nonzero(bought)) - heads.size, purchases=heads.size, customers=firsts.size)
 
     offsets = pa.array(np.append(firsts, heads.size), pa.int32())
     columns = {

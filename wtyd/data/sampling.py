@@ -29,9 +29,12 @@ class Folds:
 
     @classmethod
     def of(cls, store: Store, calendar: Calendar, size: int | None = None) -> "Folds":
-        customers = repeats = 0
-        for block in read_customers(store, calendar, ids=False):
-            customers, repeats = customers + len(block), repeats + int(block.tally().sum())
+        if store.has_time_of_day or calendar.period:
+            counts = [(len(block), block.tally().sum()) for block in read_customers(store, calendar, ids=False)]
+            customers, repeats = map(int, np.sum(counts, 0))
+        else:  # the store's own counts by day spare a pass
+            customers = int(store.arrivals.up_to(math.floor(calendar.cutoff)))
+            repeats = int(store.purchases.up_to(math.floor(calendar.cutoff))) - customers
         count = math.ceil(max(customers / (size or FOLD_CUSTOMERS), (customers + repeats) / FOLD_PURCHASES))
         return cls(store, calendar, customers, repeats, min(count, customers))
 

@@ -40,13 +40,15 @@ class World:
 
         def run(rows: Tensor) -> Columns:
             with torch.no_grad(), torch.autocast(torch.device(self.device).type, enabled=False):
-                results = work(distinct[rows].to(self.device))
+                results = work((distinct[rows] if count > 1 else distinct).to(self.device))
             return {"row": rows} | {name: values.cpu() for name, values in results.items()}
 
         with one_thread(), ThreadPoolExecutor(threads) as pool:
             done = self.gather(list((pool.map if threads > 1 else map)(run, pieces[self.rank :: self.size])))
-        order = torch.cat([piece.pop("row") for piece in done]).argsort()[place]
-        return {name: torch.cat([piece[name] for piece in done])[order] for name in done[0]}
+        order = torch.cat([piece.pop("row") for piece in done]).argsort()[place] if count > 1 else place
+        return {
+            name: torch.cat([piece[name] for piece in done]).index_select(0, order) for name in done[0] if name != "row"
+        }
 
     def threaded(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """`work` on each item, over this process's cores."""
@@ -69,7 +71,7 @@ def fill_rows(columns: Columns, rows: Tensor, results: Columns, customers: int) 
     for name, values in results.items():
         if name not in columns:
             columns[name] = values.new_empty(customers, *values.shape[1:])
-        columns[name][rows] = values.to(columns[name].dtype)
+        columns[name].index_copy_(0, rows, values.to(columns[name].dtype))
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from wtyd.numerics import fast_math
 from wtyd.numerics.tables import octave_knot, octave_place
 
 LONGEST = 4096  # periods in a horizon; the FFTs grow with it
+BEYOND = 800  # periods past the horizon in which the clock still bears on the date of the next purchase
 AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and geometrically beyond
 
 
@@ -31,7 +32,7 @@ class RenewalTables:
         edges = sorted({0, 1, horizon, *edges[3::6], edges[-1]}) if crude else edges
         self.inside, self.edges = edges.index(horizon), torch.tensor(edges, dtype=torch.float64, device=device)
         self.middles = (self.edges[1:] + self.edges[:-1] + 1) / 2
-        self.clock = population.clock.over(population.periods, now, now + horizon + 800)
+        self.clock = population.clock.over(population.periods, now, now + horizon + BEYOND)
         self.readings = self.reading(self.edges)
         self.counts = torch.tensor(_counts(horizon), dtype=torch.float64, device=device)  # [M]
         self._knots: dict[tuple[bool, int], Tensor] = {}

@@ -30,6 +30,8 @@ def score(
         columns: Columns = {}
         groups = _variational if options.variational else score_in_periods if network.population.periods else _exact
         for rows, results in groups(network, histories, options):
+            if groups is score_in_periods and len(rows) == len(histories):
+                return results
             fill_rows(columns, rows, results, len(histories))
         return columns
 

@@ -1,6 +1,7 @@
 """Forecasts (Eq. 41) from posteriors on a shared grid: the renewal tables' columns, thinned by the lifetime."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -37,12 +38,24 @@ class Belief:
             lifetime, theta, timeline.days, weight, p_alive, timeline.age, histories.total_time, histories.frequency
         )
 
+    @staticmethod
+    def joined(parts: Sequence[tuple[Tensor, "Belief"]]) -> tuple[Tensor, "Belief"]:
+        """Several groups, each with its rows, as one."""
+        rows, beliefs = zip(*parts, strict=True)
+        first, order = beliefs[0], torch.cat([each.age for each in beliefs]).argsort()
+        names = [name for name, each in vars(first).items() if isinstance(each, Tensor)]
+        own = {name: torch.cat([getattr(each, name) for each in beliefs]).index_select(0, order) for name in names}
+        theta = {
+            name: torch.cat([each.theta[name].expand(len(each.age)) for each in beliefs])[order] for name in first.theta
+        }
+        return torch.cat(rows)[order], replace(first, theta=theta, **own)
+
     def __getitem__(self, rows: Tensor) -> "Belief":
         """`rows` are rising."""
         if len(rows) == len(self.age):
             return self
         own = {name: each.index_select(0, rows) for name, each in vars(self).items() if isinstance(each, Tensor)}
-        theta = {name: values[rows] if len(values) > 1 else values for name, values in self.theta.items()}
+        theta = {name: values.expand(len(self.age))[rows] for name, values in self.theta.items()}
         return replace(self, theta=theta, **own)  # type: ignore[arg-type]
 
     @property

@@ -163,10 +163,12 @@ def _is_line_total(sample: Sample, column: int, count: int, named_total: bool) -
     if price is None or quantity is None or not (several := (price > 0) & (quantity > 1)).any():
         return False  # then it makes no difference
     for other in money_columns(sample, [c for c in sample.columns if c not in (column, count)]):
-        for total, unit, whole in ((price, sample.numbers(other), True), (sample.numbers(other), price, False)):
+        if (beside := sample.numbers(other)) is None:
+            continue
+        for total, unit, whole in ((price, beside, True), (beside, price, False)):
             if np.isclose(total, unit * quantity, rtol=0.01)[several].mean() > 0.9:
                 return whole
-        if mentions(sample.names[other], _TOTAL) and np.isclose(price, sample.numbers(other))[several].mean() > 0.9:
+        if mentions(sample.names[other], _TOTAL) and np.isclose(price, beside)[several].mean() > 0.9:
             return True
     sold = (price > 0) & (quantity > 0)
     logs = np.log(price[sold]), np.log(quantity[sold])

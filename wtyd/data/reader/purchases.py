@@ -55,7 +55,7 @@ class Screen:
             for status in self._statuses
         ]
         self._tell(seen, reading)
-        marking, further = [], []
+        marking, further = self._statuses[:0], list[int]()
         for status, counts in zip(self._statuses, seen, strict=True):
             verdicts = {status.judge(value) for value in counts if value}
             if max([*verdicts, status.blank if counts[None] else 0]) >= Verdict.NOT_PURCHASE:

@@ -118,7 +118,7 @@ def _is_order(value: dict[str, Any]) -> bool:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    row = {}
+    row: dict[str, Any] = {}
     for key, cell in record.items():
         name = prefix[:-1] if prefix and key.startswith("$") else prefix + key  # MongoDB's {"$date": ...}
         if isinstance(cell, dict):

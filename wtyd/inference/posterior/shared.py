@@ -22,6 +22,7 @@ TOLERANCE, LAST_TOLERANCE = 0.02, 0.1
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 2**20
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
+KEPT = 12  # of what is made from the tables, such as forecasts for one horizon
 _LOCK = threading.RLock()
 _latest: list[tuple[object, "SharedGrids"]] = []
 
@@ -57,6 +58,8 @@ class SharedGrids:
         with _LOCK:
             if key not in self._made:
                 self._made[key] = make()
+                for old in [each for each in self._made if isinstance(each, tuple)][:-KEPT]:
+                    del self._made[old]
             return self._made[key]
 
     def tables(self, level: int) -> Tables:

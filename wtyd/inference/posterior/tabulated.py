@@ -140,9 +140,14 @@ class Tables:
         early = torch.arange(1.0, EXACT_PERIODS, device=last.device)[:, None].expand(-1, len(last))
         mass = leaving.within(torch.cat([early, waits, timeline.silence[None].float()])).diff(dim=0).clamp(min=0)
         middle = (end + octave_knot(final, steps).clamp(max=end).maximum(start)) / 2
+        table, place = self.spans(spans[:-1])
+        if date is None:  # the first periods' survival is then the same for everyone, like the spans'
+            first = self.read(timeline.reached(early.double())[:, :1], SURVIVAL)
+            return self.read(middle[:, None], SURVIVAL, mass[-1, :, None]).addmm_(
+                mass[:-1].T, torch.cat([first, table[place]])
+            )
         points = torch.cat([timeline.reached(early.double()), middle[None]]).T
         gone = self.read(points, SURVIVAL, torch.cat([mass[: EXACT_PERIODS - 1], mass[-1:]]).T)
-        table, place = self.spans(spans[:-1])
         return gone.addmm_(mass[EXACT_PERIODS - 1 : -1].T, table[place])
 
     def _entries(self, lengths: Tensor) -> tuple[Tensor, Tensor]:
