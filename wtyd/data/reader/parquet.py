@@ -77,7 +77,7 @@ class ParquetTable(Table):
     def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
         wanted = [(None, pa.int32()) if c == PART else (self.columns[c], self._type(c, limit)) for c in columns]
         for number, (file, keys) in enumerate(self._files.items()):
-            constants: dict[str | None, Any] = {None: str(number)}
+            constants: dict[str | None, object] = {None: str(number)}
             constants.update(keys.items())
             with open_parquet(file) as parquet:
                 held = [name for name, kind in dict(wanted).items() if name in parquet.schema_arrow.names and kind]
