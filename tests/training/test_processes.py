@@ -58,7 +58,7 @@ def assert_same_run(found, expected, tolerance):
 def test_two_ranks_agree_with_one(log, alone, tmp_path, strategy):
     done = run(train_command(log, tmp_path, *SETTINGS, f"trainer={strategy}", *TWO), env=LOOPBACK)
     assert_same_run(tmp_path, alone, 1e-3)
-    assert done.stdout.count("still active") == 1
+    assert done.stdout.count("The results are in") == 1
 
 
 def test_two_torchrun_nodes_reach_the_optimum_of_one_process(log, tmp_path):
