@@ -42,7 +42,7 @@ optimizer:
 compilation:
   enabled: true
   customers: 5000
-  steps: 100
+  steps: 40
   batch_size: 256 # null: all of them
   lr: 3e-3
   max_purchases: 300 # expected, for a simulated customer; a longer history teaches nothing new

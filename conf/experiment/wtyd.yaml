@@ -5,6 +5,8 @@ defaults:
   - override /spend: gamma_gamma
 
 log_every: 50
+compilation:
+  steps: 100
 early_stopping:
   min_steps: 300
   min_delta: 0.0
