@@ -61,7 +61,7 @@ newton:
   enabled: true
   steps: 60
   customers: 262144 # the sample that the population is fitted on, or all
-  correct_rounding: true # acts on large logs only
+  correct_rounding: true # accepted for older scripts; whole_periods does its job
 
 parameter_intervals:
   method: information

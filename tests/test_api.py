@@ -80,7 +80,8 @@ def test_evaluate_agrees_with_predict(model, orders):
 def test_evaluate_scores_once_whatever_the_models_horizon(model, orders, monkeypatch):
     monkeypatch.setitem(model._fitted.config, "horizon", "30d")
     horizons, score = set(), assessment.score
-    monkeypatch.setattr(assessment, "score", lambda *a, **k: horizons.add(k["options"].horizon) or score(*a, **k))
+    for module in ("wtyd.evaluation.assessment", "wtyd.predict.cache"):
+        monkeypatch.setattr(f"{module}.score", lambda *a, **k: horizons.add(k["options"].horizon) or score(*a, **k))
     assert model.evaluate(orders.head(2000), "2019-06-30", "2019-09-30")["days"] == 92
     assert horizons == {92}
 

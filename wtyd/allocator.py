@@ -1,9 +1,10 @@
 """Ask the C allocator to keep freed memory. For the command line only: it lasts for the whole process."""
 
 import ctypes
+import os
 import platform
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8  # from glibc's malloc.h
 
 
 def keep_freed_memory() -> None:
@@ -13,3 +14,5 @@ def keep_freed_memory() -> None:
         mallopt(_MMAP_THRESHOLD, 2**25)
         mallopt(_TRIM_THRESHOLD, 2**28)
         mallopt(_TOP_PAD, 2**26)
+        mallopt(_ARENA_MAX, 1)  # or each thread would keep a hoard of its own
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # as would Arrow

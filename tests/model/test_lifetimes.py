@@ -23,7 +23,7 @@ COUNTED = {"bg": stats.betanbinom(1, 3.5, 6.0, loc=1), "mbg": stats.betanbinom(1
 
 
 def lifetime_of(name, customers, **parameters):
-    population = network_of(f"lifetime={name}", **parameters).population
+    population = network_of(f"lifetime={name}", **parameters).population.requires_grad_(False)
     return population.lifetime, theta_of(population, customers)
 
 

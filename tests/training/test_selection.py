@@ -12,7 +12,7 @@ from wtyd import WtydError, WtydWarning
 from wtyd.training import preflight
 from wtyd.training.config import compose
 
-ONLY = {name: False for name in ("lapses", "season", "anniversary", "dormancy", "correction")}
+ONLY = dict.fromkeys(("lapses", "season", "anniversary", "dormancy", "correction"), False)
 SALES = pd.DataFrame({"start": pd.date_range("2019-02-03", "2020-12-01", freq="67D"), "event": "sale"})
 SALES["end"] = SALES["start"] + pd.Timedelta(days=9)
 

@@ -29,10 +29,10 @@ class World:
     device: str = "cpu"
     cores: int = field(default_factory=torch.get_num_threads)
 
-    def map(self, work: Callable[[Histories], Columns], histories: Histories) -> Columns:
+    def map(self, work: Callable[[Histories], Columns], histories: Histories, worth_threads: int = 512) -> Columns:
         """Run `work` once on each distinct history. Every process gets all the results, on the CPU."""
         distinct, place = histories.distinct()
-        threads = self.cores if self.device == "cpu" and len(distinct) > 512 else 1
+        threads = self.cores if self.device == "cpu" and len(distinct) > worth_threads else 1
         workers = self.size * threads
         rounds = -(-(len(distinct) + len(distinct.gaps) // 16) // (workers * PIECE))
         count = min(workers * rounds, len(distinct))

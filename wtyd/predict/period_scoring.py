@@ -29,7 +29,7 @@ _COUNTED = (
     "variance",
     "by_period",
 )
-CELLS_WAITING = 2**22
+CELLS_WAITING = 3 * 2**20
 FINEST_TABLES = 1  # forecasts are smooth in k and the rate, so finer grids borrow this one's by interpolation
 
 

@@ -35,7 +35,10 @@ def score(
             fill_rows(columns, rows, results, len(histories))
         return columns
 
-    return (world or World(device=str(network.device))).map(work, histories)
+    # With tables, threads spend a small log waiting for each other to fill them.
+    return (world or World(device=str(network.device))).map(
+        work, histories, 30_000 if network.population.periods else 512
+    )
 
 
 def _exact(network: AmortizedModel, histories: Histories, options: ForecastOptions) -> Iterator[tuple[Tensor, Columns]]:

@@ -42,7 +42,7 @@ def extend(
     population.extend(_structure(fitted, population, customers, calendar))
     sample = _sample(customers, *BACKTESTED)
     known = population.observed(sample.histories(fitted.coding))
-    selection = Selection.run(population, known, config, world)
+    selection = Selection.run(population, known, config)
     record: dict[str, Any] = {"choices": selection.choices} | _backtests(fitted, selection, sample)
 
     population, histories = copy.deepcopy(selection.population), customers.histories(fitted.coding)

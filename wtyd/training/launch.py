@@ -91,7 +91,7 @@ def _sort(words: Sequence[str]) -> tuple[list[str], list[str]]:
 def _with_any_path(word: str) -> str:
     """A path that is neither quoted nor interpolated is taken as it stands, accents and brackets too."""
     key, _, value = word.partition("=")
-    if key in _PATHS and not re.match(r"""['"]|\[.*\]$|.*\$\{|[\w./\\:,-]*$""", value, re.ASCII):
+    if key in _PATHS and value != "???" and not re.match(r"""['"]|\[.*\]$|.*\$\{|[\w./\\:,-]*$""", value, re.ASCII):
         return f"{key}={_carried(key.replace('.', '_').upper(), value)}"
     return word
 

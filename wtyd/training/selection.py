@@ -13,7 +13,6 @@ from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 from wtyd.evaluation.origins import Origin, Refit, deviance, origins_of
 from wtyd.inference.assembly import Config
-from wtyd.inference.parallel import World
 from wtyd.model.population import Population
 from wtyd.predict import correction
 from wtyd.predict.fitted import ADDITIONS
@@ -52,7 +51,6 @@ class Selection:
 
     population: Population
     origins: list[Origin]
-    world: World
     customers: int
     refits: list[Refit] = field(default_factory=list)
     choices: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -61,11 +59,11 @@ class Selection:
     """With `coefficients`, the correction: of who buys, and of the total."""
 
     @classmethod
-    def run(cls, population: Population, sample: Histories, config: Config, world: World) -> "Selection":
+    def run(cls, population: Population, sample: Histories, config: Config) -> "Selection":
         """`population` has its whole periods and its calendar, and `sample` is in those periods."""
         population = _with(population, *(name for name in CANDIDATES if config[name] is True))
         assert population.periods
-        self = cls(population, origins_of(sample, population.periods.days), world, len(sample))
+        self = cls(population, origins_of(sample, population.periods.days), len(sample))
         if self.origins:
             self.refits = self.everywhere(Refit(population, self.origins[0]))
             self.population = self.refits[0].population
@@ -87,11 +85,7 @@ class Selection:
 
     def everywhere(self, latest: Refit) -> list[Refit]:
         """The refit at the latest origin, and those that start from it at the others."""
-
-        def refit(origin: Origin) -> Refit:
-            return latest if origin is latest.origin else Refit(latest.population, origin, latest.curvature)
-
-        return self.world.threaded(lambda origin: _forecasting(refit(origin)), self.origins[::-1])[::-1]
+        return [latest, *(Refit(latest.population, origin, latest.curvature) for origin in self.origins[1:])]
 
     def designs(self) -> list[np.ndarray]:
         return [
@@ -184,11 +178,6 @@ def _with(population: Population, *names: str) -> Population:
     population = copy.deepcopy(population)
     population.extend(population.structure | dict.fromkeys(names, True))
     return population
-
-
-def _forecasting(refit: Refit) -> Refit:
-    _ = refit.forecast  # worked out here, on this thread
-    return refit
 
 
 def _totals(pairs: list[tuple[Refit, Refit]], loss: Callable[[Refit], np.ndarray]) -> list[float]:

@@ -20,7 +20,7 @@ GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up 
 # is allowed more, since adaptive quadrature then does no better with the two peaks that lapses can make.
 TOLERANCE, LAST_TOLERANCE = 0.02, 0.1
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
-CELLS_AT_ONCE = 2**20
+CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
 KEPT = 12  # of what is made from the tables, such as forecasts for one horizon
 _LOCK = threading.RLock()
