@@ -44,7 +44,7 @@ class Totals:
         self._leaders.append(_best(table))
         self.daily = self.daily.add(_by_day(customers.times[customers.is_repeat]), fill_value=0).astype(np.int64)
         self.arrivals = self.arrivals.add(_by_day(customers.first_time), fill_value=0).astype(np.int64)
-        if len(self._rows) % 5 == 0:  # the few rows kept of each block would pin the free memory around them
+        if len(self._rows) % 4 == 1:  # the few rows kept of each block would pin the free memory around them
             pa.default_memory_pool().release_unused()
         self._digest += _digest(customers, past)
 

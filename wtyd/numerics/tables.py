@@ -74,14 +74,28 @@ class Rows:
         self.compute, self._lock = compute, threading.Lock()
         self._place = torch.full((size,), -1, device=device)
         self._table: Tensor | None = None
+        self._count = 0
 
     def __call__(self, keys: Tensor) -> tuple[Tensor, Tensor]:
         """The table, and the place in it of each of `keys`."""
         with self._lock:
-            place = self._place[keys]
+            place = self._place.index_select(0, keys)
             if self._table is None or (keys.numel() and place.min() < 0):
                 new = torch.bincount(keys[place < 0]).nonzero()[:, 0]
-                known = [] if self._table is None else [self._table]
-                self._place[new] = torch.arange(len(new), device=new.device) + sum(map(len, known))
-                self._table, place = torch.cat([*known, self.compute(new)]), self._place[keys]
-            return self._table, place
+                self._place[new] = torch.arange(len(new), device=new.device) + self._count
+                self._append(self.compute(new))
+                place = self._place.index_select(0, keys)
+            assert self._table is not None
+            return self._table[: self._count], place
+
+    def _append(self, rows: Tensor) -> None:
+        before, self._count = self._count, self._count + len(rows)
+        if self._table is None:
+            self._table = rows
+        elif rows.requires_grad or self._table.requires_grad:
+            self._table = torch.cat([self._table[:before], rows])
+        else:
+            if self._count > len(self._table):  # with room to spare, since rare rows keep turning up
+                known, self._table = self._table, rows.new_empty(3 * self._count // 2, rows.shape[1])
+                self._table[:before] = known[:before]
+            self._table.data[before : self._count] = rows

@@ -30,7 +30,7 @@ from wtyd.predict.value import expected_spend
 from wtyd.training.selection import Selection
 
 BACKTESTED = (25_000, 60_000)  # the most customers, and repeat purchases, that the backtests look at
-MOST_HISTORIES = 30_000  # in the weighted sample of a final fit with additions, whose passes cost several times more
+MOST_HISTORIES = 18_000  # in the weighted sample of a final fit with additions, whose passes cost several times more
 USUAL_ERROR = 0.1  # of a real log's total, in logs; it counts as one more backtest once the plain model is seen to fail
 
 
@@ -48,10 +48,9 @@ def extend(
     population, histories = copy.deepcopy(selection.population), customers.histories(fitted.coding)
     latest, steps = selection.refits[0].curvature if selection.refits else None, config["newton"]["steps"]
     curvature = None if latest is None else latest * len(customers) / len(sample)
-    most = (
-        max(4 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else 3 * MOST_HISTORIES
-    )
-    tolerance = 0.03 * max(len(customers) / 25_000, 1)  # in nats; on a large base the grid itself blurs more
+    most = max(4 * HISTORIES, min(len(customers) // 4, MOST_HISTORIES)) if population.additions() else None
+    # In nats. A large base's top is blurred by the grid, and more so by a sample.
+    tolerance = max(0.03 * max(len(customers) / 25_000, 1), 0.1 * (len(customers) / most - 2) if most else 0)
     likelihood = JointLikelihood(population, histories, tolerance, curvature=curvature, most=most, world=world)
     top, converged = climb_jointly(likelihood, steps)
     if everyone:

@@ -20,7 +20,7 @@ from wtyd.predict.fitted import ADDITIONS
 CANDIDATES = ("lapses", "season", "anniversary", "dormancy")  # in the order in which they are tried
 CLEAR = 2.5  # standard errors: one false choice in 160
 REFIT_NOISE = 0.02  # of a total, from fitting on a sample, as seen on simulated shops
-FIRST_STEPS = 7
+FIRST_STEPS = {"lapses": 7, "season": 3, "anniversary": 4, "dormancy": 4}  # by which the scorecard's had shown
 HARM = 1.01  # an addition that raises customers' deviance by more, with the total put right and without, is refused
 SEASONAL_GAIN = 0.2  # of the months' deviance, which shocks alone move by a tenth or so
 BIAS_KEPT = 0.25  # a lasting bias of sd 0.1 among shocks of sd 0.17, seen once, as overlapping backtests see it
@@ -97,7 +97,7 @@ class Selection:
         if obstacle := self._obstacle(name):
             return False, obstacle
         # What does not soon fit better than chance allows needs no backtest.
-        latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS)
+        latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name])
         chance = (6 + len(latest.population.additions()[name].values)) * max(latest.thinning, 1) ** 0.5
         if latest.height - self.refits[0].height < chance:
             return False, "the log shows no sign of it"

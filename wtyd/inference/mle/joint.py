@@ -108,7 +108,9 @@ class JointLikelihood:
     ) -> Iterator[tuple[Tensor, Tables, Theta, Timeline, SharedPosterior]]:
         """For each piece of the distinct histories: how many customers have each, and what was worked out."""
         population = self.population
-        tables = Tables(population, self.grid, COARSE if self.rough else MEDIUM)
+        # An uneven clock needs rows for each width too, and only an anniversary is sharp enough to miss the finer.
+        fine = not self.rough and (population.clock.steady or "anniversary" in population.components)
+        tables = Tables(population, self.grid, MEDIUM if fine else COARSE)
         for piece, repeats in self.pieces[part]:
             coordinates = population.coordinates(piece)
             theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])

@@ -15,10 +15,10 @@ from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 
-GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to 7/4 as many
+GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to half as many again
 # Of the error's bound, which is some twenty times too high: neighbouring rows err in opposite ways. The finest grid
 # is allowed more, since adaptive quadrature then does no better with the two peaks that lapses can make.
-TOLERANCE, LAST_TOLERANCE = 0.02, 0.1
+TOLERANCE, LAST_TOLERANCE = 0.05, 0.1
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
@@ -77,7 +77,7 @@ class SharedGrids:
         """
         population = self.population
         level_of = torch.bucketize(
-            histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 7 // 4
+            histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 3 // 2
         )
         order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
         same = not coordinates.requires_grad and not population.prior.movable.any()

@@ -17,11 +17,11 @@ from torch.nn.functional import embedding_bag
 from wtyd.model.population import Population
 from wtyd.numerics.nodes import GOLDEN
 
-STEP = 1.5  # in posterior standard deviations; the rule's error on a normal peak is then 3e-4
+STEP = 1.7  # in posterior standard deviations; the rule's error on a normal peak is then 0.002 in each row
 TAIL = 1e-5  # of the prior, beyond each end
 K_SPAN = (1e-20, 600.0)
 MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
-SHARES = (1 / 4, 1 / 2, 1, 7 / 4, 4, 16)  # of the grid's own number of gaps, at which the error is tabulated
+SHARES = (1 / 4, 1 / 2, 1, 3 / 2, 4, 16)  # of the grid's own number of gaps, at which the error is tabulated
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SharedGrid:
         values, renewal = population.values(), population.renewal
         log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
         counts = np.array(SHARES) * gaps
-        edge = 1.5 * math.sqrt(gaps)  # the mass beyond an end, over that of the last node, which shrinks with the step
+        edge = 3 * math.sqrt(gaps)  # the mass beyond an end, over that of the last node, which shrinks with the step
         error_in_k, unlikely = np.zeros((1, len(SHARES))), np.ones(1)
         if renewal.regularity.per_customer:
             shape, rate = values["s_k"], values["r_k"]

@@ -34,7 +34,7 @@ class Steps:
     leaving: int
 
 
-FINE, MEDIUM, COARSE = Steps(64, 4, 4), Steps(32, 2, 3), Steps(16, 1, 2)
+FINE, MEDIUM, COARSE = Steps(64, 4, 4), Steps(32, 1, 3), Steps(16, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,12 @@ class Tables:
         joint = self._sum(keys, weights, histories.start * keys.shape[1])
         joint += self._log_prior(theta, normalized)
 
-        censored = self.read(timeline.age[:, None], LOG_SURVIVAL)
-        gone = self._gone(leaving, timeline)
+        censored, gone = self.read(timeline.age[:, None], LOG_SURVIVAL), self._gone(leaving, timeline)
         if not steady:
-            normalizer = self.read(timeline.reached(0)[:, None], LOG_SURVIVAL)
-            censored = censored - normalizer
-            gone = None if gone is None else gone * fast_math.exp(normalizer.clamp(-40, 40), -1)
+            normalizer = self.read(timeline.reached(0)[:, None], LOG_SURVIVAL).neg_()
+            censored += normalizer
+            gone = None if gone is None else gone.mul_(fast_math.exp(normalizer.clamp(-40, 40)))
+            del normalizer
         at_once = leaving.at_once.float()[:, None]
         (alive, alive_top), (every, top) = _scaled(censored.add_(joint)), _scaled(joint)
         gone = every * at_once if gone is None else gone.add_(at_once).mul_(every)
