@@ -76,20 +76,21 @@ class Refit:
             self.population, origin.past, TOLERANCE, rough=True, curvature=curvature, most=HISTORIES
         )
         top, self.converged = climb_jointly(likelihood, steps)
-        self.height, self.curvature = top.height, top.learned
-        self.thinning = (int(likelihood.place.max()) + 1) / len(likelihood.histories)
+        self.curvature = top.learned
 
     @cached_property
     def forecast(self) -> RoughForecast:
         return RoughForecast.of(JointLikelihood(self.population, self.origin.past, 0, rough=True), self.origin.ends)
 
     @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        """[B], on a finer grid than the fit's: any heavy tail would seem to gain by making up for the rough one."""
+        return JointLikelihood(self.population, self.origin.past, 0).by_customer()
+
+    @cached_property
     def log_density(self) -> np.ndarray:
         """[B] of what each customer did after the origin."""
-        return (
-            JointLikelihood(self.population, self.origin.whole, 0, rough=True).by_customer()
-            - self.forecast.log_likelihood
-        )
+        return JointLikelihood(self.population, self.origin.whole, 0).by_customer() - self.log_likelihood
 
 
 def deviance(actual: np.ndarray, mean: np.ndarray, *, rescaled: bool = False) -> np.ndarray:

@@ -17,7 +17,6 @@ class RoughForecast:
     expected: np.ndarray  # [B]
     p_active: np.ndarray  # [B]
     pace: np.ndarray  # [B] P(alive) times the purchases a day of someone alive
-    log_likelihood: np.ndarray  # [B]
     monthly: np.ndarray  # everyone's purchases up to each of the `ends`
 
     @classmethod
@@ -32,9 +31,7 @@ class RoughForecast:
             )
             by_cell = by_cell * p_alive.float()
             p_active, pace = p_alive * first[: renewals.inside].sum(0), p_alive * (weight @ renewals.long_run_rate)
-            columns.append(
-                torch.stack([by_cell.sum(0).double(), p_active, pace / timeline.days, posterior.log_likelihood])
-            )
+            columns.append(torch.stack([by_cell.sum(0).double(), p_active, pace / timeline.days]))
             monthly += renewals.shares(ends) @ by_cell @ repeats.float()
-        expected, p_active, pace, log_likelihood = torch.cat(columns, 1)[:, likelihood.place].numpy()
-        return cls(expected.clip(min=1e-9), p_active, pace, log_likelihood, monthly.double().numpy().clip(min=1e-9))
+        expected, p_active, pace = torch.cat(columns, 1)[:, likelihood.place].numpy()
+        return cls(expected.clip(min=1e-9), p_active, pace, monthly.double().numpy().clip(min=1e-9))

@@ -20,7 +20,7 @@ from wtyd.predict.fitted import ADDITIONS
 CANDIDATES = ("lapses", "season", "anniversary", "dormancy")  # in the order in which they are tried
 CLEAR = 2.5  # standard errors: one false choice in 160
 REFIT_NOISE = 0.02  # of a total, from fitting on a sample, as seen on simulated shops
-FIRST_STEPS = {"lapses": 7, "season": 3, "anniversary": 4, "dormancy": 4}  # by which the scorecard's had shown
+FIRST_STEPS = {"lapses": 20, "season": 3, "anniversary": 4, "dormancy": 6}  # before the screen below
 HARM = 1.01  # an addition that raises customers' deviance by more, with the total put right and without, is refused
 SEASONAL_GAIN = 0.2  # of the months' deviance, which shocks alone move by a tenth or so
 BIAS_KEPT = 0.25  # a lasting bias of sd 0.1 among shocks of sd 0.17, seen once, as overlapping backtests see it
@@ -98,8 +98,8 @@ class Selection:
             return False, obstacle
         # What does not soon fit better than chance allows needs no backtest.
         latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name])
-        chance = (6 + len(latest.population.additions()[name].values)) * max(latest.thinning, 1) ** 0.5
-        if latest.height - self.refits[0].height < chance:
+        gain = (latest.log_likelihood - self.refits[0].log_likelihood).sum()
+        if gain < 2 + len(latest.population.additions()[name].values):
             return False, "the log shows no sign of it"
         latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)
         pairs = list(zip(self.refits, refits := self.everywhere(latest), strict=True))
@@ -113,8 +113,8 @@ class Selection:
             gain = self._standard_errors([new.log_density - old.log_density for old, new in pairs])
             # Lapses that got this far fit far better than chance, and a few returners make their gain very uneven.
             better, reason = (
-                gain > (1 if name == "lapses" else CLEAR),
-                f"it foretold the timing of purchases better by {gain:.1f} standard errors",
+                gain > (0 if name == "lapses" else CLEAR),
+                f"it foretold the timing of purchases better, by {gain:.1f} standard errors",
             )
             reason = reason if better else "it did not clearly foretell the timing of purchases better"
         errors = (
