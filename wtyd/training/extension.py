@@ -65,7 +65,7 @@ def extend(
     information = None
     if config["parameter_intervals"]["method"] != "none":
         if not population.clock.events:  # whose effects, unlike the others, need the finer grid and the whole sample
-            likelihood = JointLikelihood(population, histories, 0, rough=True, curvature=top.spread, most=HISTORIES)
+            likelihood = JointLikelihood(population, histories, 0, rough=True, most=HISTORIES)
         information, conditional, effects = _information(likelihood, everyone[1] / len(customers) if everyone else 1)
         record |= {"event_effects": effects} | ({} if conditional is None else {"forecast_covariance": conditional})
 

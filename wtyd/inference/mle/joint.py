@@ -146,10 +146,19 @@ class JointLikelihood:
         return JointLikelihood(self.population, histories, 0, grid=self.grid, world=world)
 
     def hessian(self, values: np.ndarray, moved: np.ndarray, step: float = 0.03) -> np.ndarray:
-        """[n, n] minus the second derivatives in the values at the places `moved`, by differences of gradients."""
+        """[n, n] minus the second derivatives in the values at the places `moved`, by differences of gradients.
+
+        On a sample, or a flat ridge, these can bend the wrong way. Such directions take the scores' spread instead.
+        """
+        self.curvature = self._spread(values)
         nudged = [self.at(values + nudge).gradient for nudge in step * np.eye(len(values))[moved]]
         falls = (self.at(values).gradient - np.array(nudged))[:, moved] / step
-        return (falls + falls.T) / 2
+        spread = self.curvature[np.ix_(moved, moved)]
+        spread = spread + np.eye(len(moved)) * (1e-3 + 1e-9 * spread.max())
+        if not (np.isfinite(falls).all() and np.isfinite(spread).all()):
+            return spread
+        ratios, axes = scipy.linalg.eigh((falls + falls.T) / 2, spread)
+        return spread @ axes * np.where(ratios < 0.1, 1, ratios) @ axes.T @ spread
 
     def by_customer(self) -> np.ndarray:
         return self._heights(self.free.get())[self.place].numpy()
