@@ -10,7 +10,7 @@ import pandas as pd
 from measure import LIFETIMES, WTYD, measure, train
 
 BUDGETS = {
-    "wtyd, 20 steps, no report": ("trainer.max_steps=20", "compilation.steps=20", "report=false"),
+    "wtyd, the paper's model": ("experiment=wtyd",),
     "wtyd, defaults": (),
 }
 

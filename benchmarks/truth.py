@@ -8,7 +8,12 @@ import pandas as pd
 
 import wtyd
 
-SHORT = ("trainer.max_steps=40", "compilation.steps=30", "early_stopping.enabled=false")  # Newton steps do the rest
+SHORT = (
+    "additions=none",
+    "trainer.max_steps=40",
+    "compilation.steps=30",
+    "early_stopping.enabled=false",
+)  # Newton steps do the rest
 CUTOFF = "2021-06-30"
 TRUTHS = {
     "renewal": {"weibull": {}, "exponential": {}, "gamma": {}, "lognormal": {}},
