@@ -46,9 +46,10 @@ def test_stays_finite_and_positive_with_q_near_or_below_one(q):
 
 
 def test_one_fixed_price_is_forecast_as_that_price():
-    purchases = np.arange(200) % 7
-    spend, _ = fit_spend(purchases, 9.99 * purchases)
-    assert spend.expected(purchases, 9.99 * purchases) == pytest.approx(9.99, rel=1e-3)
+    for most in range(2, 40):
+        purchases = np.arange(200) % most
+        spend, _ = fit_spend(purchases, 9.99 * purchases)
+        assert spend.expected(purchases, 9.99 * purchases) == pytest.approx(9.99, rel=1e-3)
 
 
 def test_warns_when_heavy_buyers_spend_more():

@@ -122,8 +122,11 @@ def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, l
     unit = np.median(average)
     spent = count * average / unit
 
-    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        p, q, gamma = np.exp(logs)
+    # The third value is the level p gamma / q. With gamma itself, one price makes a valley too narrow to follow.
+    to_logs = np.array([[1, 0, 0], [0, 1, 0], [-1, 1, 1]])
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        p, q, gamma = np.exp(to_logs @ values)
         shape, log_own, log_prior = p * count, -np.log1p(gamma / spent), -np.log1p(spent / gamma)
         height = gammaln(shape + q) - gammaln(shape) - gammaln(q) + shape * log_own + q * log_prior
         both = digamma(shape + q)
@@ -132,11 +135,11 @@ def fit_spend(purchases: np.ndarray, total: np.ndarray) -> tuple[Spend | None, l
             q * (both - digamma(q) + log_prior),
             q - (shape + q) * gamma / (gamma + spent),
         )
-        return -height.mean(), -np.mean(slopes, axis=1)
+        return -height.mean(), -np.mean(slopes, axis=1) @ to_logs
 
     bounds = np.log([SHAPE_BOUNDS, SHAPE_BOUNDS, (1e-8, 1e8)])
     best = scipy.optimize.minimize(loss, np.log([3, 3, 1]), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-13)
-    p, q, gamma = (np.exp(best.x) * [1, 1, unit]).tolist()
+    p, q, gamma = (np.exp(to_logs @ best.x) * [1, 1, unit]).tolist()
     mean, warnings = usable_mean(p, q, gamma, count, average)
     return Spend(p, q, gamma, mean), warnings
 
