@@ -111,7 +111,7 @@ def test_no_tensor_is_made_on_the_default_device(parts):
     noise = network.objective.noise(20, torch.Generator().manual_seed(0))
 
     class Here(World):
-        def map(self, work, histories):
+        def map(self, work, histories, *sizes):
             with torch.no_grad():
                 return work(histories)
 
