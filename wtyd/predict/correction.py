@@ -16,7 +16,7 @@ from wtyd.inference.parallel import Columns
 from wtyd.model.population import Population
 
 FEATURES = ("recent", "latest", "pace", "overdue", "tenure", "frequency")
-PRECISION = 20.0  # of each coefficient's normal prior; from 5 to 100 made no difference on the scorecard
+PRECISION = 20.0  # of each coefficient's normal prior; from 5 to 100 made no difference on the real logs
 LIMIT = 1.2  # of the log factor
 Correction = dict[str, Any]
 
