@@ -77,6 +77,8 @@ class Refit:
         )
         top, self.converged = climb_jointly(likelihood, steps)
         self.curvature = top.learned
+        # Histories for each that was sampled. What chance adds to the likelihood of them all grows with it.
+        self.stride = (int(likelihood.place.max()) + 1) / len(likelihood.histories)
 
     @cached_property
     def forecast(self) -> RoughForecast:

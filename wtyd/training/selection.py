@@ -96,10 +96,12 @@ class Selection:
     def _try(self, name: str) -> tuple[bool, str]:
         if obstacle := self._obstacle(name):
             return False, obstacle
-        # What does not soon fit better than chance allows needs no backtest.
-        latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name])
-        gain = (latest.log_likelihood - self.refits[0].log_likelihood).sum()
-        if gain < 2 + len(latest.population.additions()[name].values):
+        # What does not soon fit better than chance allows needs no backtest. But lapses and leaving can explain the
+        # same silences, and then only what followed tells them apart.
+        latest, last = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name]), self.refits[0]
+        chance = (2 + len(latest.population.additions()[name].values)) * latest.stride
+        fits = (latest.log_likelihood - last.log_likelihood).sum() > chance
+        if not fits and (name != "lapses" or self._standard_errors([latest.log_density - last.log_density]) < 1):
             return False, "the log shows no sign of it"
         latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)
         pairs = list(zip(self.refits, refits := self.everywhere(latest), strict=True))
@@ -111,22 +113,18 @@ class Selection:
             reason = f"it {_change(after / max(before, 1e-9))} the backtests' error by month"
         else:
             gain = self._standard_errors([new.log_density - old.log_density for old, new in pairs])
-            # Lapses that got this far fit far better than chance, and a few returners make their gain very uneven.
-            better, reason = (
-                gain > (0 if name == "lapses" else CLEAR),
-                f"it foretold the timing of purchases better, by {gain:.1f} standard errors",
-            )
+            # A few returners make the gain of lapses very uneven, so any will do for those that also fit better.
+            better = gain > (CLEAR if name != "lapses" else 0 if fits else 2 * CLEAR)
+            reason = f"it foretold the timing of purchases better, by {gain:.1f} standard errors"
             reason = reason if better else "it did not clearly foretell the timing of purchases better"
-        errors = (
-            lambda each, to=to: deviance(each.origin.actual, each.forecast.expected, rescaled=to)
-            for to in (False, True)
-        )
-        harm = min(after / before for before, after in (_totals(pairs, error) for error in errors))
-        if better and harm > HARM:
+        if not better:
+            return False, reason
+        plain = _totals(pairs, lambda each: deviance(each.origin.actual, each.forecast.expected))
+        scaled = _totals(pairs, lambda each: deviance(each.origin.actual, each.forecast.expected, rescaled=True))
+        if (harm := min(after / before for before, after in (plain, scaled))) > HARM:
             return False, f"it {_change(harm)} the backtests' error by customer"
-        if better:
-            self.population, self.refits = latest.population, refits
-        return bool(better), reason
+        self.population, self.refits = latest.population, refits
+        return True, reason
 
     def _obstacle(self, name: str) -> str | None:
         assert self.population.periods
@@ -153,10 +151,9 @@ class Selection:
             reasons.append(f"it {_change(1 - sum(map(np.sum, gains)) / before)} the backtests' error by customer")
         if bias := self._bias():
             self.log_level = BIAS_KEPT * bias
-            reasons.append(f"their totals ran {abs(np.expm1(-bias)):.0%} {'low' if bias > 0 else 'high'}")
-        return bool(reasons), " and ".join(reasons).replace(
-            "their", "the backtests'", not self.coefficients.any()
-        ) or "it did not clearly help the backtests"
+            whose = "their" if reasons else "the backtests'"
+            reasons.append(f"{whose} totals ran {abs(np.expm1(-bias)):.0%} {'low' if bias > 0 else 'high'}")
+        return bool(reasons), " and ".join(reasons) or "it did not clearly help the backtests"
 
     def _bias(self) -> float:
         """The median log of the actual total over the forecast; zero if chance, in the fit too, could explain it."""
@@ -170,7 +167,8 @@ class Selection:
 
     def _standard_errors(self, gains: list[np.ndarray]) -> float:
         """Of the mean gain. The origins share their customers, so each customer's gains are added up first."""
-        total = np.bincount(np.hstack([origin.rows for origin in self.origins]), np.hstack(gains), self.customers)
+        rows = [origin.rows for origin in self.origins[: len(gains)]]
+        total = np.bincount(np.hstack(rows), np.hstack(gains), self.customers)
         return float(total.mean() / max(total.std(), 1e-12) * len(total) ** 0.5)
 
 
