@@ -6,6 +6,7 @@ lifetime and no covariates; for the paper's model in continuous time, see tests/
 """
 
 import argparse
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -47,13 +48,15 @@ def main() -> None:
     periods, observed = population.periods, population.observed(histories)
     now, horizon = round(observed.total_time.max().item() / periods.days), periods.within(cutoff, arguments.horizon)
     first = int(periods.index(observed.now[0])) - now
-    reference = reference_for(population, first, first + now + horizon + 1)
+    steady = copy.deepcopy(population)
+    steady.extend(population.structure | {"season": False, "events": None})
+    clocks = [reference_for(each, first, first + now + horizon + 1) for each in (population, steady)]
+    references = [clocks[billed] for billed in population.off_the_clock(observed).tolist()]
     gaps = (observed.gaps / periods.days).round().long().split(observed.frequency.tolist())
     born = now - (observed.total_time / periods.days).round().long()
     bought = [torch.cat([start[None], own]).cumsum(0).tolist() for start, own in zip(born, gaps, strict=True)]
-    exact = pd.DataFrame(
-        Parallel(-1)(delayed(reference.answers)(each, now, horizon, size=64) for each in bought), chosen
-    )
+    jobs = (delayed(own.answers)(each, now, horizon, size=64) for own, each in zip(references, bought, strict=True))
+    exact = pd.DataFrame(Parallel(-1)(jobs), chosen)
     exact["log_likelihood"] -= observed.frequency.numpy() * np.log(periods.days)
 
     errors = (found[exact.columns] - exact).abs()

@@ -92,6 +92,19 @@ def test_a_customers_numbers_do_not_depend_on_who_else_is_scored():
             np.testing.assert_allclose(values[0], together[name][i], rtol=1e-4, atol=1e-9, err_msg=name)
 
 
+def test_subscribers_keep_the_calendars_time_and_no_one_else_does():
+    gaps = [[31.0, 28.0, 31.0], [30.0], [31.0, 61.0, 30.0, 31.0], [31.0, 12.0, 50.0], [7.0, 7.0, 7.0], []]
+    histories, billed = Histories.of(gaps, [100, 45, 190, 100, 25, 40]), torch.arange(6) < 3
+    network, options = extended("lapses", "season"), ForecastOptions(HORIZON)
+    steady, seasonal = score(extended("lapses"), histories, options), score(network, histories, options)
+    network.population.structure["cycles"] = [[28, 31]]
+    found = score(network, histories, options)
+    for name in ("log_likelihood", "p_alive", "expected_purchases"):
+        np.testing.assert_allclose(found[name], steady[name].where(billed, seasonal[name]), rtol=2e-3)
+    assert (abs(steady["expected_purchases"] / seasonal["expected_purchases"] - 1)[billed] > 0.05).all()
+    np.testing.assert_allclose(network.log_likelihood(histories), found["log_likelihood"], atol=0.02)  # all at once
+
+
 def test_forecasts_grow_with_the_horizon_from_under_a_period_to_beyond_the_tables():
     network = extended("lapses")
     counts = torch.stack(

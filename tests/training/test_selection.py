@@ -59,6 +59,26 @@ def test_lapses_and_a_season_are_found_and_forecast(tmp_path):
     assert december["expected_purchases"][0] > 1.5 * june["expected_purchases"][0]
 
 
+def test_subscribers_do_not_hide_the_other_customers_promotions():
+    days = np.datetime64("2019-01-01") + np.arange(730)
+    on_sale = ((days >= SALES[["start"]].to_numpy()) & (days <= SALES[["end"]].to_numpy())).any(0)
+    first = days[np.random.default_rng(0).integers(0, 600, 100)]
+    bills = [
+        (-1 - i, pd.Timestamp(day) + pd.DateOffset(months=n)) for i, day in enumerate(first) for n in range(i % 20)
+    ]
+    bills = pd.DataFrame(bills, columns=["customer_id", "date"]).query("date < '2020-12-31'")
+    orders = pd.concat([poisson_shop(400, np.where(on_sale, 1.6, 1.0)), bills])
+    model = wtyd.fit(orders, *QUICK, **ONLY, calendar=SALES)
+    assert model._fitted.network.population.structure["cycles"] == [[28, 31]]
+    (effect,) = model.effects().itertuples()
+    assert 1.3 < effect.low < 1.6 < effect.high
+
+
+def test_the_plain_model_is_picked_where_the_backtests_fit_a_sample():
+    model = wtyd.fit(wtyd.simulate(30_000, seed=1), *QUICK, "parameter_intervals.method=none")
+    assert not any(choice["used"] for choice in model._fitted.record["choices"].values())
+
+
 def test_a_random_shop_dated_by_month_does_not_look_regular():
     orders = poisson_shop(3000, 1.0)
     orders["date"] = orders["date"].to_numpy().astype("datetime64[M]")

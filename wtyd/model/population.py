@@ -21,6 +21,7 @@ from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.model.renewal.discrete import PeriodLaw, Timeline
 from wtyd.model.renewal.lapses import COMPONENTS
+from wtyd.model.subscribers import subscribers
 
 
 class Population(nn.Module):
@@ -85,7 +86,13 @@ class Population(nn.Module):
     def timeline(self, histories: Histories, ahead: int = 0) -> Timeline:
         """Of `observed` histories, with a clock that runs `ahead` periods past them."""
         assert self.periods
-        return Timeline.of(histories, self.periods, self.clock, ahead)
+        return Timeline.of(histories, self.periods, self.clock, ahead, self.off_the_clock(histories))
+
+    def off_the_clock(self, histories: Histories) -> Tensor:
+        """[B] who among `observed` histories keeps the calendar's time, where the purchase clock does not."""
+        if self.clock.steady or not self.structure.get("cycles"):
+            return torch.zeros_like(histories.frequency, dtype=torch.bool)
+        return subscribers(histories, self.structure["cycles"])
 
     def period_law(self, k: Tensor, log_rate: Tensor) -> PeriodLaw:
         assert self.periods

@@ -12,6 +12,7 @@ from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.parallel import Columns, fill_rows
 from wtyd.inference.posterior.adaptive import FINE
 from wtyd.inference.posterior.shared import SharedGrids, can_share
+from wtyd.model.population import Population
 from wtyd.predict import tabulated
 from wtyd.predict.correction import corrected
 from wtyd.predict.forecast import forecast, renewal_theory
@@ -36,16 +37,13 @@ FINEST_TABLES = 1  # forecasts are smooth in k and the rate, so finer grids borr
 def score_in_periods(
     network: AmortizedModel, histories: Histories, options: ForecastOptions
 ) -> Iterator[tuple[Tensor, Columns]]:
-    """The rows of those who are seen at each date, with their columns."""
+    """The rows of those who share a date and a clock, with their columns."""
     population, periods = network.population, network.population.periods
     assert periods
-    dates = histories.now.nan_to_num(population.structure["today"])
-    for date in dates.unique_consecutive().unique().tolist():
-        rows = (dates == date).nonzero()[:, 0]
-        some = population.observed(histories if len(rows) == len(histories) else histories[rows])
+    for date, steady, rows, some in _groups(population, histories):
         horizon, *ends = (periods.within(date, days) for days in (options.horizon, *options.period_ends))
         now = periods.index(some.now[:1])
-        columns = _Scorer(network, some, options, now.item(), max(horizon, 1), ends).score()
+        columns = _Scorer(network, some, options, now.item(), max(horizon, 1), ends, steady).score()
         if "correction" in population.structure:
             columns = corrected(population, some, columns, horizon, (1 - options.interval) / 2)
         if not horizon:  # no period begins so soon
@@ -53,6 +51,20 @@ def score_in_periods(
             columns["p_alive_at_horizon"] = columns["p_alive"]
         wait = (columns["median_wait"] / periods.days).round().clamp(min=1)
         yield rows, columns | {"median_wait": periods.start(now + wait) - date}
+
+
+def _groups(population: Population, histories: Histories) -> Iterator[tuple[float, bool, Tensor, Histories]]:
+    """A date, whether their clock is steady, and the rows and `observed` histories of some customers."""
+    dates = histories.now.nan_to_num(population.structure["today"])
+    for date in dates.unique_consecutive().unique().tolist():
+        rows = (dates == date).nonzero()[:, 0]
+        some = population.observed(histories if len(rows) == len(histories) else histories[rows])
+        if not (billed := population.off_the_clock(some)).any():
+            yield date, population.clock.steady, rows, some
+            continue
+        for steady in billed.unique().tolist():
+            own = (billed == steady).nonzero()[:, 0]
+            yield date, steady, rows[own], some[own]
 
 
 class _Scorer:
@@ -66,9 +78,10 @@ class _Scorer:
         now: float,
         horizon: int,
         ends: list[int],
+        steady: bool,
     ) -> None:
         self.network, self.population, self.histories = network, network.population, histories
-        self.options, self.now, self.horizon, self.ends = options, now, horizon, ends
+        self.options, self.now, self.horizon, self.ends, self.steady = options, now, horizon, ends, steady
         self.coordinates = self.population.coordinates(histories)
         self.columns: Columns = {}
 
@@ -112,8 +125,9 @@ class _Scorer:
 
     def _by_tables(self, grids: SharedGrids, level: int, rows: Tensor, belief: Belief, crude: bool = False) -> None:
         if len(rows):
-            key = (level, self.horizon, crude, None if self.population.clock.steady else self.now)
-            tables = grids.once(key, partial(RenewalTables, grids.tables(level), self.now, self.horizon, crude))
+            key = (level, self.horizon, crude, None if self.steady else self.now)
+            make = partial(RenewalTables, grids.tables(level), self.now, self.horizon, crude, self.steady)
+            tables = grids.once(key, make)
             self._fill(rows, tabulated.forecast(tables, belief, self.options, self.ends))
 
     def _by_paths(self, state: PeriodState) -> Columns:

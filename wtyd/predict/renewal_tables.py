@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from wtyd.inference.posterior.tabulated import LOG_SURVIVAL, Tables
+from wtyd.model.clock import ClockTime
 from wtyd.numerics import fast_math
 from wtyd.numerics.tables import octave_knot, octave_place
 
@@ -23,8 +24,11 @@ AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and
 class RenewalTables:
     """For `horizon` periods after period `now`. The future is cut into cells, of which the first I hold the horizon."""
 
-    def __init__(self, tables: Tables, now: float, horizon: int, crude: bool = False) -> None:
-        """`crude` tables have a sixth of the columns, for customers who have all but surely left."""
+    def __init__(self, tables: Tables, now: float, horizon: int, crude: bool = False, steady: bool = False) -> None:
+        """`crude` tables have a sixth of the columns, for customers who have all but surely left.
+
+        `steady` ones are for customers who keep the calendar's time.
+        """
         population, device = tables.population, tables.unit.device
         assert population.periods
         self.tables, self.now, self.horizon, self.steps = tables, now, horizon, 1 if crude else tables.steps.length // 4
@@ -32,7 +36,7 @@ class RenewalTables:
         edges = sorted({0, 1, horizon, *edges[3::6], edges[-1]}) if crude else edges
         self.inside, self.edges = edges.index(horizon), torch.tensor(edges, dtype=torch.float64, device=device)
         self.middles = (self.edges[1:] + self.edges[:-1] + 1) / 2
-        self.clock = population.clock.over(population.periods, now, now + horizon + BEYOND)
+        self.clock = ClockTime() if steady else population.clock.over(population.periods, now, now + horizon + BEYOND)
         self.readings = self.reading(self.edges)
         self.counts = torch.tensor(_counts(horizon), dtype=torch.float64, device=device)  # [M]
         self._knots: dict[tuple[bool, int], Tensor] = {}

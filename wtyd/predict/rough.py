@@ -22,9 +22,11 @@ class RoughForecast:
     @classmethod
     @torch.no_grad()
     def of(cls, likelihood: JointLikelihood, ends: list[int]) -> "RoughForecast":
-        columns, monthly, renewals = [], torch.zeros(len(ends)), None
+        columns, monthly, made = [], torch.zeros(len(ends)), dict[bool, RenewalTables]()
         for repeats, tables, theta, timeline, posterior in likelihood.posteriors():
-            renewals = renewals or RenewalTables(tables, timeline.now[0].item(), ends[-1])
+            if (steady := timeline.clock.speeds is None) not in made:
+                made[steady] = RenewalTables(tables, timeline.now[0].item(), ends[-1], steady=steady)
+            renewals = made[steady]
             weight, p_alive = posterior.given_alive / posterior.alive_total.float()[:, None], posterior.p_alive
             first, by_cell = expected_purchases(
                 renewals, Belief.of(tables.population.lifetime, theta, timeline, weight, p_alive)

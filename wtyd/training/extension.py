@@ -22,6 +22,7 @@ from wtyd.inference.parallel import World
 from wtyd.model.lifetime.laws import ParetoLifetime
 from wtyd.model.population import Population
 from wtyd.model.renewal.laws import Exponential
+from wtyd.model.subscribers import billing_cycles
 from wtyd.predict import correction
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.rough import RoughForecast
@@ -85,7 +86,9 @@ def _structure(fitted: Fitted, population: Population, customers: Customers, cal
     periods = Periods.detect(customers.times[customers.times <= cutoff], customers.calendar, settings.resolution / DAY)
     structure = {"periods": asdict(periods), "today": cutoff, "window": max(cutoff - first, periods.days)}
     structure |= {"typical_gap": fitted.network.units[0].item()}
-    structure |= {"spread": _spread(population, thin(customers, 5000).histories(fitted.coding))}
+    some = thin(customers, 5000).histories(fitted.coding)
+    # In periods of more than a day, a billing cycle cannot be told from a habit.
+    structure |= {"spread": _spread(population, some), "cycles": billing_cycles(some) if periods.days <= 1 else []}
     if calendar is not None:
         spans = read_events(calendar, settings)
         structure["events"] = {"names": seen(spans, first, cutoff), "spans": spans}

@@ -100,7 +100,9 @@ class Selection:
         # same silences, and then only what followed tells them apart.
         latest, last = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name]), self.refits[0]
         chance = (2 + len(latest.population.additions()[name].values)) * latest.stride
-        fits = (latest.log_likelihood - last.log_likelihood).sum() > chance
+        # A season means nothing to subscribers, whose sharp likelihoods would only add the grids' errors.
+        heeded = ~latest.population.off_the_clock(latest.origin.past).numpy() | (name != "season")
+        fits = (latest.log_likelihood - last.log_likelihood)[heeded].sum() > chance
         if not fits and (name != "lapses" or self._standard_errors([latest.log_density - last.log_density]) < 1):
             return False, "the log shows no sign of it"
         latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)

@@ -85,7 +85,7 @@ class JointLikelihood:
         self.population, self.free, self.world = population, AllValues(population), world or World(cores=1)
         self.customers, self.tolerance, self.rough, self.curvature = len(histories), tolerance, rough, curvature
         distinct, place = population.observed(histories).distinct()
-        order = distinct.silence.argsort()
+        order = (distinct.silence + 1e9 * population.off_the_clock(distinct)).argsort()
         self.histories, self.place = distinct[order], order.argsort()[place]
         self.repeats = self.place.bincount().double()
         if most and len(distinct) > most:
@@ -100,7 +100,9 @@ class JointLikelihood:
         margin = MARGIN + population.structure.get("spread", 0)
         self.grid = grid or SharedGrid.of(population, gaps, margin, *(ROUGH if self.rough else FITTING))
         # Each piece's gradient passes back through the tables, so it has to be long beside them.
-        pieces = torch.arange(len(frequency)).chunk(max(len(frequency) // AT_ONCE, 1))
+        sizes = population.off_the_clock(self.histories).unique_consecutive(return_counts=True)[1]
+        groups = torch.arange(len(frequency)).split(sizes.tolist())
+        pieces = [rows for group in groups for rows in group.chunk(max(len(group) // AT_ONCE, 1))]
         self.pieces = [(self.histories[rows], self.repeats[rows]) for rows in pieces]
 
     def posteriors(
@@ -108,8 +110,9 @@ class JointLikelihood:
     ) -> Iterator[tuple[Tensor, Tables, Theta, Timeline, SharedPosterior]]:
         """For each piece of the distinct histories: how many customers have each, and what was worked out."""
         population = self.population
-        # An uneven clock needs rows for each width too, and only an anniversary is sharp enough to miss the finer.
-        fine = not self.rough and (population.clock.steady or "anniversary" in population.components)
+        # An uneven clock needs rows for each width too, and only gaps of a set length miss the finer tables.
+        sharp = "anniversary" in population.components or population.structure.get("cycles")
+        fine = not self.rough and (population.clock.steady or sharp)
         tables = Tables(population, self.grid, MEDIUM if fine else COARSE)
         for piece, repeats in self.pieces[part]:
             coordinates = population.coordinates(piece)

@@ -48,7 +48,7 @@ class SharedGrids:
         """The same object for as long as the population stays the same."""
         weights = [values for name, values in population.named_parameters() if name != "intercept"]
         values = torch.cat([_rounded(population), *(each.detach().flatten().double() for each in weights)])
-        stamp = (population.renewal, population.lifetime, population.structure, values.device, values.tolist())
+        stamp = (population.renewal, population.lifetime, dict(population.structure), values.device, values.tolist())
         with _LOCK:
             if not _latest or _latest[0][0] != stamp:
                 _latest[:] = [(stamp, cls(population))]

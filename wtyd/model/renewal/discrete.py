@@ -127,12 +127,18 @@ class Timeline:
     now: Tensor  # [B] the last period seen
 
     @classmethod
-    def of(cls, histories: Histories, periods: Periods, clock: Clock, ahead: int = 0) -> "Timeline":
+    def of(cls, histories: Histories, periods: Periods, clock: Clock, ahead: int, steady: Tensor) -> "Timeline":
+        """The customers who are `steady` [B] keep the calendar's time."""
         now = periods.index(histories.now)
-        if clock.steady:
+        if clock.steady or steady.all():
             return cls(histories, periods.days, ClockTime(), now)
         first = float((now - histories.total_time / periods.days).min().round())
-        return cls(histories, periods.days, clock.over(periods, first, float(now.max()) + ahead), now)
+        time = clock.over(periods, first, float(now.max()) + ahead)
+        if steady.any():  # they are moved to a stretch of the clock that is added for them, and runs at speed one
+            assert time.speeds is not None
+            speeds, now = torch.cat([time.speeds, torch.ones_like(time.speeds)]), now + steady * len(time.speeds)
+            time = ClockTime(first, speeds, speeds.cumsum(0))
+        return cls(histories, periods.days, time, now)
 
     @cached_property
     def silence(self) -> Tensor:
