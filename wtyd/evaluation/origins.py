@@ -69,11 +69,17 @@ class Refit:
     """A model fitted at an origin. `curvature` is what a fit of the same model elsewhere has learned."""
 
     def __init__(
-        self, population: Population, origin: Origin, curvature: np.ndarray | None = None, steps: int = STEPS
+        self,
+        population: Population,
+        origin: Origin,
+        curvature: np.ndarray | None = None,
+        steps: int = STEPS,
+        *,
+        rough: bool = True,
     ) -> None:
         self.population, self.origin = copy.deepcopy(population), origin
         likelihood = JointLikelihood(
-            self.population, origin.past, TOLERANCE, rough=True, curvature=curvature, most=HISTORIES
+            self.population, origin.past, TOLERANCE, rough=rough, curvature=curvature, most=HISTORIES
         )
         top, self.converged = climb_jointly(likelihood, steps)
         self.curvature = top.learned

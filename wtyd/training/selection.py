@@ -96,14 +96,13 @@ class Selection:
     def _try(self, name: str) -> tuple[bool, str]:
         if obstacle := self._obstacle(name):
             return False, obstacle
-        # What does not soon fit better than chance allows needs no backtest. But lapses and leaving can explain the
-        # same silences, and then only what followed tells them apart.
-        latest, last = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name]), self.refits[0]
-        chance = (2 + len(latest.population.additions()[name].values)) * latest.stride
-        # A season means nothing to subscribers, whose sharp likelihoods would only add the grids' errors.
-        heeded = ~latest.population.off_the_clock(latest.origin.past).numpy() | (name != "season")
-        fits = (latest.log_likelihood - last.log_likelihood)[heeded].sum() > chance
-        if not fits and (name != "lapses" or self._standard_errors([latest.log_density - last.log_density]) < 1):
+        # What does not soon fit better than chance allows needs no backtest.
+        latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name])
+        doubtful = name == "lapses" and not self._fits_better(latest, name)
+        if doubtful and self._standard_errors([latest.log_density - self.refits[0].log_density]) > 1:
+            # Mild lapses can be lost in the rough grid's error.
+            latest = Refit(latest.population, latest.origin, steps=FIRST_STEPS[name], rough=False)
+        if not self._fits_better(latest, name):
             return False, "the log shows no sign of it"
         latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)
         pairs = list(zip(self.refits, refits := self.everywhere(latest), strict=True))
@@ -115,8 +114,8 @@ class Selection:
             reason = f"it {_change(after / max(before, 1e-9))} the backtests' error by month"
         else:
             gain = self._standard_errors([new.log_density - old.log_density for old, new in pairs])
-            # A few returners make the gain of lapses very uneven, so any will do for those that also fit better.
-            better = gain > (CLEAR if name != "lapses" else 0 if fits else 2 * CLEAR)
+            # Lapses that got this far fit far better than chance, and a few returners make their gain very uneven.
+            better = gain > (0 if name == "lapses" else CLEAR)
             reason = f"it foretold the timing of purchases better, by {gain:.1f} standard errors"
             reason = reason if better else "it did not clearly foretell the timing of purchases better"
         if not better:
@@ -127,6 +126,12 @@ class Selection:
             return False, f"it {_change(harm)} the backtests' error by customer"
         self.population, self.refits = latest.population, refits
         return True, reason
+
+    def _fits_better(self, latest: Refit, name: str) -> bool:
+        # A season means nothing to subscribers, whose sharp likelihoods would only add the grids' errors.
+        heeded = ~latest.population.off_the_clock(latest.origin.past).numpy() | (name != "season")
+        gain = (latest.log_likelihood - self.refits[0].log_likelihood)[heeded].sum()
+        return gain > (2 + len(latest.population.additions()[name].values)) * latest.stride
 
     def _obstacle(self, name: str) -> str | None:
         assert self.population.periods
