@@ -85,6 +85,9 @@ def test_a_random_shop_dated_by_month_does_not_look_regular():
     model = wtyd.fit(orders, *QUICK, **ONLY)
     assert model.parameters["s_k"] / model.parameters["r_k"] == pytest.approx(1, abs=0.15)
     assert model.predict(orders, "12mo")["expected_purchases"].max() <= 12
+    daily = poisson_shop(3000, 1.0)
+    with pytest.warns(WtydWarning, match=f"whole months.*{orders.duplicated().sum():,} purchases are merged"):
+        model.predict(daily, "12mo")
 
 
 def test_a_promotions_effect_is_found_and_a_planned_one_changes_the_forecast():

@@ -106,13 +106,17 @@ class ScoredLog:
         return frame
 
     def customers(self) -> Iterator[Customers]:
-        unseen, known = set(), 0
+        unseen, known, merged, periods = set(), 0, 0, self.fitted.network.population.periods
         for customers in read_customers(self.store, self.calendar):
             unseen |= self.fitted.coding.unseen(customers.covariate_table())
             known += len(customers)
+            merged += periods.merged(customers.times, customers.is_repeat) if periods else 0
             yield customers
         late = f"{self.store.customers - known:,} customers first bought after {self.as_of}, and are left out."
         warn(describe_unseen(unseen) + [late] * (known < self.store.customers))
+        if periods and merged:
+            finer = f"The model counts whole {periods.name}, as its training log did, and this log is dated more finely"
+            warn([f"{finer}: {merged:,} purchases are merged with another of their period. Train on it to keep them."])
 
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         """The customer table, a block at a time."""

@@ -68,6 +68,10 @@ class Periods:
             return math.floor(days / self.days + 0.01)
         return int(self.index(torch.tensor([now, now + days], dtype=torch.float64)).diff())
 
+    def merged(self, times: np.ndarray, is_repeat: np.ndarray) -> int:
+        """How many repeat purchases fall in the period of the one before."""
+        return int((is_repeat[1:] & (self.index(torch.tensor(times)).diff() == 0).numpy()).sum())
+
     def snap(self, histories: Histories, today: float) -> Histories:
         """With one purchase a period, every time a whole number of periods, and `now` in the middle of its own.
 
