@@ -51,6 +51,20 @@ def test_tables_and_adaptive_quadrature_both_match_brute_force(additions, monkey
             assert found["purchases_high"][i] == pytest.approx(exact["purchases_high"], abs=1, rel=0.1)
 
 
+def test_a_weekly_shopper_with_lapses_has_both_peaks_counted():
+    network = extended("lapses", s_lambda=0.7, r_lambda=20.0, s_k=0.5, r_k=0.08)
+    network.population.components["lapses"].values.data.copy_(torch.tensor([-0.5, 0.0, 0.75, -0.7]))
+    gaps = [[42.0, 21.0, 28.0, 14.0, 28.0] + [7.0] * 13, [120.0] + [7.0] * 5, [21.0] + [7.0, 14.0] * 8]
+    histories = Histories.of(gaps, [sum(each) + 30 for each in gaps])
+    found, reference = score(network, histories, ForecastOptions(HORIZON)), reference_for(network.population, 0, 1200)
+    for i, own in enumerate(gaps):
+        bought = (TODAY - 30 - sum(own) + np.cumsum([0, *own])).astype(int).tolist()
+        exact = reference.answers(bought, TODAY, HORIZON, draws=100, size=64)["log_likelihood"]
+        assert found["log_likelihood"][i] == pytest.approx(exact, abs=0.1)
+    np.testing.assert_allclose(network.log_likelihood(histories), found["log_likelihood"], atol=1e-3)
+    assert (found["rate"] < 0.2).all()
+
+
 def test_a_poisson_buyer_has_geometric_gaps():
     law = extended(parts=["renewal=exponential"]).population.period_law(*torch.tensor([1, np.log(0.3)]).double())
     gaps = torch.arange(1.0, 30).double()

@@ -12,7 +12,7 @@ from wtyd.inference.objectives.base import Encoded, Objective
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.inference.posterior.adaptive import COARSE, FINE, ROUGH, integrate
 from wtyd.inference.posterior.grid import GridPosterior
-from wtyd.inference.posterior.shared import SharedGrids, can_share
+from wtyd.inference.posterior.shared import SharedGrids, can_share, second_opinion
 from wtyd.model.population import Population
 
 
@@ -66,18 +66,24 @@ class AmortizedModel(nn.Module):
     def marginals(
         self, histories: Histories, coordinates: Tensor | None = None, least: int = ROUGH
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Groups of rows with their exact log p(D) and P(alive), on shared grids where the model allows."""
+        """Groups of rows with their exact log p(D) and P(alive), on shared grids where the model allows.
+
+        Unless the coordinates need a gradient, a row may come again, with a better answer.
+        """
         population, left = self.population, [torch.arange(len(histories), device=self.device)]
         histories = population.observed(histories)
         if coordinates is None:
             coordinates = population.coordinates(histories).detach()
+        shared = torch.full_like(histories.total_time, torch.nan)
         if can_share(population) and not (coordinates.requires_grad and population.fits_k):
-            for rows, resolved, *_, found in SharedGrids.of(population).posteriors(histories, coordinates, left):
-                yield rows[resolved], found.log_likelihood[resolved], found.p_alive[resolved]
-        if len(hard := left[-1]):
+            for rows, kept, *_, found in SharedGrids.of(population).posteriors(histories, coordinates, left):
+                shared[rows[kept]] = found.log_likelihood[kept].detach()
+                yield rows[kept], found.log_likelihood[kept], found.p_alive[kept]
+        if len(hard := left[-1][shared[left[-1]].isnan()] if coordinates.requires_grad else left[-1]):
             least = max(least, FINE) if population.periods else least
             for rows, posterior in self.posteriors(histories[hard], coordinates[hard], least):
-                yield hard[rows], posterior.log_likelihood, posterior.p_alive
+                better = second_opinion(posterior, shared[hard[rows]])[0]
+                yield hard[rows[better]], posterior.log_likelihood[better], posterior.p_alive[better]
 
     @torch.no_grad()
     def log_likelihood(self, histories: Histories) -> Tensor:

@@ -11,7 +11,7 @@ from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.parallel import Columns, fill_rows
 from wtyd.inference.posterior.adaptive import FINE
-from wtyd.inference.posterior.shared import SharedGrids, can_share
+from wtyd.inference.posterior.shared import SharedGrids, can_share, second_opinion
 from wtyd.model.population import Population
 from wtyd.predict import tabulated
 from wtyd.predict.correction import corrected
@@ -87,20 +87,26 @@ class _Scorer:
 
     def score(self) -> Columns:
         left = [torch.arange(len(self.histories), device=self.network.device)]
+        shared = torch.full_like(self.histories.total_time, torch.nan)
         if can_share(self.population):
             self._on_shared_grids(SharedGrids.of(self.population), left)
+            shared = self.columns["log_likelihood"].masked_fill(self.columns["unresolved"], torch.nan)
         if len(hard := left[-1]):
-            for rows, nodes in self.network.posteriors(self.histories[hard], self.coordinates[hard], FINE):
-                state = self._state(hard[rows], nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
-                self._fill(hard[rows], nodes.summary() | self._by_paths(state))
+            for rows, found in self.network.posteriors(self.histories[hard], self.coordinates[hard], FINE):
+                better, doubt = second_opinion(found, shared[hard[rows]])
+                if better.any():
+                    own, nodes = hard[rows[better]], found[better.nonzero()[:, 0]]
+                    state = self._state(own, nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
+                    self._fill(own, nodes.summary() | self._by_paths(state))
+                self._fill(hard[rows], {"unresolved": doubt})
         return self.columns
 
     def _on_shared_grids(self, grids: SharedGrids, left: list[Tensor]) -> None:
         # The full tables are large, so those who need them wait until reading them is worth its while.
         waiting: dict[int, list[tuple[Tensor, Belief]]] = {level: [] for level in range(FINEST_TABLES + 1)}
-        for rows, resolved, level, theta, timeline, found in grids.posteriors(self.histories, self.coordinates, left):
+        for rows, kept, level, theta, timeline, found in grids.posteriors(self.histories, self.coordinates, left):
             summary = {name: getattr(found, name) for name in ("log_likelihood", "p_alive", "rate", "regularity")}
-            self._fill(rows, summary | {"unresolved": ~resolved})
+            self._fill(rows, summary | {"unresolved": ~kept})
             weight, grid = found.given_alive.div_(found.alive_total.float()[:, None]), grids.tables(level).grid
             if self.options.renewal_theory or self.horizon > LONGEST:
                 log_k, log_rate = (each.float()[:, None].repeat(1, len(rows)) for each in (grid.log_k, grid.log_rate))
@@ -113,7 +119,7 @@ class _Scorer:
                 weight = grids.once(("onto", level), partial(grid.onto, grids.tables(coarse).grid))(weight)
             belief = Belief.of(self.population.lifetime, theta, timeline, weight, found.p_alive)
             faint = found.p_alive * (1 + found.rate * self.horizon * timeline.days) < FAINT
-            gone, there = ((resolved & side).nonzero()[:, 0] for side in (faint, ~faint))
+            gone, there = ((kept & side).nonzero()[:, 0] for side in (faint, ~faint))
             self._by_tables(grids, coarse, rows[gone], belief[gone], crude=True)
             waiting[coarse].append((rows[there], belief[there]))
             if sum(each.weight.numel() for _, each in waiting[coarse]) > CELLS_WAITING:

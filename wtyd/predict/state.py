@@ -9,7 +9,7 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.inference.objectives.base import Encoded
 from wtyd.inference.objectives.elbo import Factors
-from wtyd.inference.posterior.grid import GridPosterior, select
+from wtyd.inference.posterior.grid import GridPosterior, above_floor, select
 from wtyd.model.lifetime.base import Lifetime
 from wtyd.model.lifetime.laws import WeibullLifetime
 from wtyd.model.parameters import Theta, take
@@ -75,7 +75,7 @@ class ForecastState:
 
     def mean_rate(self) -> Tensor:
         """[B] the long-run purchases a day of someone who is alive."""
-        return (self.weight * self.log_rate.clamp(max=60).exp()).sum((0, 1)).double()
+        return (above_floor(self.weight) * self.log_rate.clamp(max=60).exp()).sum((0, 1)).double()
 
     def resampled(self, draws: int) -> "ForecastState":
         """The same belief as `draws` equally likely values in float32: K is `draws`, and J is one."""

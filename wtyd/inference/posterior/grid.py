@@ -45,10 +45,10 @@ class GridPosterior:
         return own | {"rate": self.mean_rate(), "regularity": self.mean_k()}
 
     def mean_k(self) -> Tensor:
-        return (self.weight.sum(0) * self.log_k.clamp(max=200).exp()).sum(0)
+        return (above_floor(self.weight).sum(0) * self.log_k.clamp(max=200).exp()).sum(0)
 
     def mean_rate(self) -> Tensor:
-        return fast_math.exp(self.log_rate.clamp(max=200)).mul_(self.weight).sum((0, 1))
+        return fast_math.exp(self.log_rate.clamp(max=200)).mul_(above_floor(self.weight)).sum((0, 1))
 
 
 def weigh(population: Population, theta: Theta, proposal: Proposal, nodes: Nodes, inner: int = 6) -> GridPosterior:
@@ -65,6 +65,11 @@ def weigh(population: Population, theta: Theta, proposal: Proposal, nodes: Nodes
 def select(values: Tensor, rows: Tensor) -> Tensor:
     """`values[..., rows]`, several times faster."""
     return values.gather(-1, rows.expand(*values.shape[:-1], -1))
+
+
+def above_floor(weight: Tensor) -> Tensor:
+    """With zero for the floor of `_normalized`, which an absurd rate far out in the tail would outweigh."""
+    return torch.nn.functional.threshold(weight, 1e-20, 0)
 
 
 def _normalized(log_mass: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
+from wtyd.inference.posterior.grid import GridPosterior
 from wtyd.inference.posterior.shared_grid import SharedGrid
 from wtyd.inference.posterior.tabulated import SharedPosterior, Tables
 from wtyd.model.parameters import Theta
@@ -16,9 +17,10 @@ from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 
 GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to half as many again
-# Of the error's bound, which is some twenty times too high: neighbouring rows err in opposite ways. The finest grid
-# is allowed more, since adaptive quadrature then does no better with the two peaks that lapses can make.
-TOLERANCE, LAST_TOLERANCE = 0.05, 0.1
+# Of the error's bound, which is often twenty times too high: neighbouring rows err in opposite ways. The finest grid's
+# answer is kept up to the second figure, to be checked by adaptive quadrature.
+TOLERANCE, LAST_TOLERANCE = 0.05, 0.5
+AGREEMENT = 0.01  # nats
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that a small step of the fit keeps its tables
@@ -71,9 +73,9 @@ class SharedGrids:
     def posteriors(
         self, histories: Histories, coordinates: Tensor, left: list[Tensor]
     ) -> Iterator[tuple[Tensor, Tensor, int, Theta, Timeline, SharedPosterior]]:
-        """In groups, by date of last purchase: rows, which of them are resolved, the grid, and what was worked out.
+        """In groups, by date of last purchase: rows, which of them to keep, the grid, and what was worked out.
 
-        The rows that stay unresolved are added to `left`. A customer's grid depends on their own history alone.
+        The rows that stay in doubt are added to `left`. A customer's grid depends on their own history alone.
         """
         population = self.population
         level_of = torch.bucketize(
@@ -89,10 +91,20 @@ class SharedGrids:
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)
-                resolved = (posterior.error < tolerance) & posterior.log_likelihood.isfinite()
-                level_of[rows[~resolved]] = level + 1
-                yield rows, resolved, level, theta, timeline, posterior
+                kept = (posterior.error < tolerance) & posterior.log_likelihood.isfinite()
+                level_of[rows[~kept | (posterior.error > TOLERANCE)]] = level + 1
+                yield rows, kept, level, theta, timeline, posterior
         left.append((level_of == self.levels).nonzero()[:, 0])
+
+
+def second_opinion(adaptive: GridPosterior, shared: Tensor) -> tuple[Tensor, Tensor]:
+    """[B] where the adaptive answer should replace a `shared` log-likelihood (NaN for none), and where doubt is left.
+
+    Lapses can give a posterior two peaks. Adaptive nodes may miss one, and then come out too low.
+    """
+    lead = adaptive.log_likelihood.detach() - shared
+    differ = ~(lead.abs() < AGREEMENT)
+    return differ & ~(adaptive.unresolved & (lead < 0)), differ & adaptive.unresolved
 
 
 def _rounded(population: Population) -> Tensor:

@@ -20,6 +20,7 @@ from wtyd.numerics.nodes import GOLDEN
 STEP = 1.7  # in posterior standard deviations; the rule's error on a normal peak is then 0.002 in each row
 TAIL = 1e-5  # of the prior, beyond each end
 K_SPAN = (1e-20, 600.0)
+K_WORTH = 1.65  # what a Weibull gap says of log k where the rate is unknown: pi squared over six
 MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
 SHARES = (1 / 4, 1 / 2, 1, 3 / 2, 4, 16)  # of the grid's own number of gaps, at which the error is tabulated
 
@@ -59,8 +60,9 @@ class SharedGrid:
             low, knee, sharpest, high = np.clip(_quantiles(shape, rate, tail, 0.02, 0.97), *K_SPAN)
             knee = min(max(knee, 0.2), high)  # the likelihood flattens out below this
             low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
+            # Laid out for less than `K_WORTH`, since most of its customers have fewer gaps than the grid is made for.
             log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
-            error_in_k = _aliasing(shape + 1.2 * counts, np.minimum(height, 1.2 * height[-1])[:, None])
+            error_in_k = _aliasing(shape + K_WORTH * counts, np.minimum(height, 1.2 * height[-1])[:, None])
             error_in_k[[0, -1]] = edge
             unlikely = np.exp(shape * (1 + log_k + math.log(rate / shape)) - rate * np.exp(log_k)).clip(min=1e-9)
 
