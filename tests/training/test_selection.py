@@ -39,7 +39,7 @@ def test_the_plain_model_is_picked_for_its_own_data(model):
 @pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 def test_lapses_and_a_season_are_found_and_forecast(tmp_path):
     wtyd.simulate(5000, "lapses=true", "season=true", length="3y", seed=2).to_parquet(log := tmp_path / "log.parquet")
-    summary = train(log, tmp_path / "run", "data.cutoff=2021-09-30", "anniversary=false", "dormancy=false", *QUICK)
+    summary = train(log, tmp_path / "run", "data.cutoff=2021-09-30", *QUICK)
     assert used(summary) == {"lapses", "season"}
     truth = np.exp(0.5 * np.cos(2 * np.pi * ((np.arange(12) + 0.5) / 12 - 11 / 12)))
     np.testing.assert_allclose(summary["additions"]["season"]["by_month"], truth / truth.mean(), rtol=0.15)

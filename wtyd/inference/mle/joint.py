@@ -106,13 +106,13 @@ class JointLikelihood:
         self.pieces = [(self.histories[rows], self.repeats[rows]) for rows in pieces]
 
     def posteriors(
-        self, part: slice = slice(None)
+        self, part: slice = slice(None), *, fine: bool = False
     ) -> Iterator[tuple[Tensor, Tables, Theta, Timeline, SharedPosterior]]:
         """For each piece of the distinct histories: how many customers have each, and what was worked out."""
         population = self.population
         # An uneven clock needs rows for each width too, and only gaps of a set length miss the finer tables.
         sharp = "anniversary" in population.components or population.structure.get("cycles")
-        fine = not self.rough and (population.clock.steady or sharp)
+        fine = fine or (not self.rough and bool(population.clock.steady or sharp))
         tables = Tables(population, self.grid, MEDIUM if fine else COARSE)
         for piece, repeats in self.pieces[part]:
             coordinates = population.coordinates(piece)
@@ -164,7 +164,8 @@ class JointLikelihood:
         return spread @ axes * np.where(ratios < 0.1, 1, ratios) @ axes.T @ spread
 
     def by_customer(self) -> np.ndarray:
-        return self._heights(self.free.get())[self.place].numpy()
+        """[B] log-likelihoods, from the same tables for every model: coarser ones lose a little on each gap."""
+        return self._heights(self.free.get(), fine=True)[self.place].numpy()
 
     def _spread(self, values: np.ndarray, step: float = 0.02) -> np.ndarray:
         """[N, N] the outer product of the customers' scores, by differences, plus the prior's precision.
@@ -184,9 +185,9 @@ class JointLikelihood:
         return spread
 
     @torch.no_grad()
-    def _heights(self, values: np.ndarray) -> Tensor:
+    def _heights(self, values: np.ndarray, *, fine: bool = False) -> Tensor:
         self.free.set(values)
-        return torch.cat([posterior.log_likelihood for *_, posterior in self.posteriors()])
+        return torch.cat([posterior.log_likelihood for *_, posterior in self.posteriors(fine=fine)])
 
 
 def _sample(size: Tensor, count: int) -> tuple[Tensor, Tensor]:
