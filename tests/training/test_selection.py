@@ -15,6 +15,8 @@ from wtyd.training.config import compose
 ONLY = dict.fromkeys(("lapses", "season", "anniversary", "dormancy", "correction"), False)
 SALES = pd.DataFrame({"start": pd.date_range("2019-02-03", "2020-12-01", freq="67D"), "event": "sale"})
 SALES["end"] = SALES["start"] + pd.Timedelta(days=9)
+DAYS = np.datetime64("2019-01-01") + np.arange(730)
+ON_SALE = ((SALES[["start"]].to_numpy() <= DAYS) & (SALES[["end"]].to_numpy() >= DAYS)).any(0)
 
 
 def used(summary):
@@ -60,14 +62,12 @@ def test_lapses_and_a_season_are_found_and_forecast(tmp_path):
 
 
 def test_subscribers_do_not_hide_the_other_customers_promotions():
-    days = np.datetime64("2019-01-01") + np.arange(730)
-    on_sale = ((days >= SALES[["start"]].to_numpy()) & (days <= SALES[["end"]].to_numpy())).any(0)
-    first = days[np.random.default_rng(0).integers(0, 600, 100)]
+    first = DAYS[np.random.default_rng(0).integers(0, 600, 100)]
     bills = [
         (-1 - i, pd.Timestamp(day) + pd.DateOffset(months=n)) for i, day in enumerate(first) for n in range(i % 20)
     ]
     bills = pd.DataFrame(bills, columns=["customer_id", "date"]).query("date < '2020-12-31'")
-    orders = pd.concat([poisson_shop(400, np.where(on_sale, 1.6, 1.0)), bills])
+    orders = pd.concat([poisson_shop(400, np.where(ON_SALE, 1.6, 1.0)), bills])
     model = wtyd.fit(orders, *QUICK, **ONLY, calendar=SALES)
     assert model._fitted.network.population.structure["cycles"] == [[28, 31]]
     (effect,) = model.effects().itertuples()
@@ -80,20 +80,17 @@ def test_the_plain_model_is_picked_where_the_backtests_fit_a_sample():
 
 
 def test_a_random_shop_dated_by_month_does_not_look_regular():
-    orders = poisson_shop(3000, 1.0)
-    orders["date"] = orders["date"].to_numpy().astype("datetime64[M]")
+    daily = poisson_shop(3000, 1.0)
+    orders = daily.assign(date=daily["date"].to_numpy().astype("datetime64[M]"))
     model = wtyd.fit(orders, *QUICK, **ONLY)
     assert model.parameters["s_k"] / model.parameters["r_k"] == pytest.approx(1, abs=0.15)
     assert model.predict(orders, "12mo")["expected_purchases"].max() <= 12
-    daily = poisson_shop(3000, 1.0)
     with pytest.warns(WtydWarning, match=f"whole months.*{orders.duplicated().sum():,} purchases are merged"):
         model.predict(daily, "12mo")
 
 
 def test_a_promotions_effect_is_found_and_a_planned_one_changes_the_forecast():
-    days = np.datetime64("2019-01-01") + np.arange(730)
-    on_sale = ((days >= SALES[["start"]].to_numpy()) & (days <= SALES[["end"]].to_numpy())).any(0)
-    orders = poisson_shop(1500, np.where(on_sale, 1.6, 1.0))
+    orders = poisson_shop(1500, np.where(ON_SALE, 1.6, 1.0))
     model = wtyd.fit(orders, *QUICK, renewal="exponential", calendar=SALES)
     (effect,) = model.effects().itertuples()
     assert effect.low < 1.6 < effect.high < 1.2 * effect.low

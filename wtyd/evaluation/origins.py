@@ -82,9 +82,7 @@ class Refit:
             self.population, origin.past, TOLERANCE, rough=rough, curvature=curvature, most=HISTORIES
         )
         top, self.converged = climb_jointly(likelihood, steps)
-        self.curvature = top.learned
-        # Histories for each that was sampled. What chance adds to the likelihood of them all grows with it.
-        self.stride = (int(likelihood.place.max()) + 1) / len(likelihood.histories)
+        self.curvature, self.stride = top.learned, likelihood.stride
 
     @cached_property
     def forecast(self) -> RoughForecast:

@@ -79,7 +79,10 @@ class AmortizedModel(nn.Module):
             for rows, kept, *_, found in SharedGrids.of(population).posteriors(histories, coordinates, left):
                 shared[rows[kept]] = found.log_likelihood[kept].detach()
                 yield rows[kept], found.log_likelihood[kept], found.p_alive[kept]
-        if len(hard := left[-1][shared[left[-1]].isnan()] if coordinates.requires_grad else left[-1]):
+        hard = left[-1]
+        if coordinates.requires_grad:  # a row that came twice would add its gradient twice
+            hard = hard[shared[hard].isnan()]
+        if len(hard):
             least = max(least, FINE) if population.periods else least
             for rows, posterior in self.posteriors(histories[hard], coordinates[hard], least):
                 better = second_opinion(posterior, shared[hard[rows]])[0]

@@ -98,11 +98,12 @@ class Selection:
             return False, obstacle
         # What does not soon fit better than chance allows needs no backtest.
         latest = Refit(_with(self.population, name), self.origins[0], steps=FIRST_STEPS[name])
-        doubtful = name == "lapses" and not self._fits_better(latest, name)
-        if doubtful and self._standard_errors([latest.log_density - self.refits[0].log_density]) > 1:
+        fits, without = self._fits_better(latest, name), self.refits[0]
+        if not fits and name == "lapses" and self._standard_errors([latest.log_density - without.log_density]) > 1:
             # Mild lapses can be lost in the rough grid's error.
             latest = Refit(latest.population, latest.origin, steps=FIRST_STEPS[name], rough=False)
-        if not self._fits_better(latest, name):
+            fits = self._fits_better(latest, name)
+        if not fits:
             return False, "the log shows no sign of it"
         latest = latest if latest.converged else Refit(latest.population, latest.origin, latest.curvature)
         pairs = list(zip(self.refits, refits := self.everywhere(latest), strict=True))
@@ -131,6 +132,7 @@ class Selection:
         # A season means nothing to subscribers, whose sharp likelihoods would only add the grids' errors.
         heeded = ~latest.population.off_the_clock(latest.origin.past).numpy() | (name != "season")
         gain = (latest.log_likelihood - self.refits[0].log_likelihood)[heeded].sum()
+        # What chance adds to the likelihood of all the histories grows as a smaller share of them is fitted.
         return gain > (2 + len(latest.population.additions()[name].values)) * latest.stride
 
     def _obstacle(self, name: str) -> str | None:

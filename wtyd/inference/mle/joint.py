@@ -91,6 +91,7 @@ class JointLikelihood:
         if most and len(distinct) > most:
             rows, chance = _sample(self.repeats * (self.histories.frequency + 1).sqrt(), most)
             self.histories, self.repeats = self.histories[rows], self.repeats[rows] / chance
+        self.stride = len(distinct) / len(self.histories)  # distinct histories for each that was kept
         self.lay_out(grid)
 
     def lay_out(self, grid: SharedGrid | None = None) -> None:
