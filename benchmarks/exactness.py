@@ -16,9 +16,9 @@ from joblib import Parallel, delayed
 from reference import reference_for
 
 import wtyd
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
+from wtyd.data.window import Window
 from wtyd.predict.options import ForecastOptions
 from wtyd.predict.scoring import score
 
@@ -38,7 +38,7 @@ def main() -> None:
     groups = {"random": table.sample(arguments.random, random_state=0).index, "hardest": hardest}
 
     chosen, parts, seen = groups["random"].union(hardest), [], 0
-    for block in read_customers(Store(arguments.run / "store.parquet"), Calendar(cutoff, cutoff)):
+    for block in read_customers(Store(arguments.run / "store.parquet"), Window(cutoff, cutoff)):
         parts.append(block[np.isin(seen + np.arange(len(block)), chosen)])
         seen += len(block)
     histories = Customers.concatenate(parts).histories()

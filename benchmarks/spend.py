@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.prepare import open_store
 from wtyd.data.settings import LogSettings
+from wtyd.data.store.prepare import open_store
+from wtyd.data.window import Window
 from wtyd.model.spend import Spend, learn_spend
 from wtyd.training.config import compose
 
@@ -52,8 +52,8 @@ def main() -> None:
     for split in pd.read_csv(arguments.splits).itertuples():
         with open_store(arguments.splits.parent / split.file, LogSettings()) as store:
             if store.has_amounts:
-                calendar = Calendar.of(store, LogSettings(), split.cutoff, split.end)
-                rows[split.name] = compare(Customers.concatenate(list(read_customers(store, calendar))), settings)
+                window = Window.of(store, LogSettings(), split.cutoff, split.end)
+                rows[split.name] = compare(Customers.concatenate(list(read_customers(store, window))), settings)
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(table.round(3).to_string())
     print(

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wtyd
-from wtyd.data import layout
+from wtyd.data.store import layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 SHORT = ("trainer.max_steps=20", "compilation.steps=5", "log_every=10", "early_stopping.min_steps=0")

@@ -161,8 +161,8 @@ def _report(arguments: Arguments, rest: list[str]) -> None:
 
 def _prepare(arguments: Arguments, rest: list[str]) -> None:
     """turn an order log into a store of histories (train does this by itself)"""
-    from wtyd.data.prepare import prepare
     from wtyd.data.settings import LogSettings
+    from wtyd.data.store.prepare import prepare
 
     more, data = _logs_and_settings(rest)
     named = [arguments.log, arguments.store, *more]

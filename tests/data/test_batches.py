@@ -7,14 +7,14 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from wtyd.data import layout
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import read_customers
 from wtyd.data.datamodule import Batches, Source
 from wtyd.data.histories import Histories
-from wtyd.data.prepare import open_store
 from wtyd.data.sampling import Folds
 from wtyd.data.settings import LogSettings
+from wtyd.data.store import layout
+from wtyd.data.store.prepare import open_store
+from wtyd.data.window import Window
 from wtyd.training.cold_start import TrainingFolds
 
 
@@ -25,7 +25,7 @@ def source(monkeypatch):
     days = [(i, day) for i in range(60) for day in (0, i + 1)]
     settings = LogSettings(time_unit="1d")
     with open_store(pd.DataFrame(days, columns=["customer_id", "date"]), settings) as store:
-        folds = Folds.of(store, Calendar.of(store, settings), size=20)
+        folds = Folds.of(store, Window.of(store, settings), size=20)
         yield Source(folds.read(0).histories(), folds)
 
 
@@ -76,7 +76,7 @@ def test_purchases_on_the_cutoff_are_training_data(period, frequency, total_time
     dates = ["2024-01-01 12:00", "2024-01-02 09:00", "2024-01-02 23:00", "2024-01-03 00:00", "2024-01-20 10:00"]
     settings = LogSettings(period=period)
     with open_store(pd.DataFrame({"customer_id": 1, "date": pd.to_datetime(dates)}), settings) as store:
-        (customers,) = read_customers(store, Calendar.of(store, settings, "2024-01-02", "2024-01-19"))
+        (customers,) = read_customers(store, Window.of(store, settings, "2024-01-02", "2024-01-19"))
     past = customers.histories()
     assert (past.frequency.item(), past.total_time.item()) == pytest.approx((frequency, total_time))
     assert customers.tally(held_out=True).tolist() == [1]

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from wtyd import WtydError
-from wtyd.data.events import read_events, updated
 from wtyd.data.settings import LogSettings
+from wtyd.data.tables.events import read_events, updated
 
 DAY = float(pd.Timestamp("2020-03-14").value // 86_400_000_000_000)
 

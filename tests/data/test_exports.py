@@ -10,11 +10,11 @@ import psutil
 import pyarrow as pa
 import pytest
 
-from wtyd.data import prepare, spool
-from wtyd.data.prepare import open_store
 from wtyd.data.reader import sample, text
 from wtyd.data.reader.ids import is_id
 from wtyd.data.settings import LogSettings
+from wtyd.data.store import prepare, spool
+from wtyd.data.store.prepare import open_store
 from wtyd.errors import WtydError
 
 
@@ -486,7 +486,7 @@ def test_two_shops_that_share_a_few_rows_by_chance():
 def test_rules_see_every_row_of_a_log_larger_than_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK_BYTES", 900)
     monkeypatch.setattr(spool, "HELD_BYTES", 4000)
-    monkeypatch.setattr("wtyd.data.partition.PART_ROWS", 100)
+    monkeypatch.setattr("wtyd.data.store.partition.PART_ROWS", 100)
     monkeypatch.setattr(sample.Sample.__init__, "__defaults__", (50, None))
     log = lines(pd.concat([NUMBERED.assign(status="paid"), EXTRA.assign(status="voided")], ignore_index=True))
     log = log.assign(status=log.status.where(log.sku == "A"), note=np.where(log.index == 400, "two\nlines", ""))

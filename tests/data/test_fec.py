@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wtyd.data.fec import FIELDS
 from wtyd.data.fec_writer import write_fec
-from wtyd.data.prepare import prepare
+from wtyd.data.reader.fec import FIELDS
 from wtyd.data.settings import LogSettings
+from wtyd.data.store.prepare import prepare
 from wtyd.errors import WtydError
 
 ACTBLUE, WINRED = "C00401224", "C00694323"
@@ -83,8 +83,8 @@ def test_a_gift_reported_by_conduit_and_recipient_counts_once(tmp_path):
 
 @pytest.mark.parametrize("name", ["itcont.txt", "indiv20.zip"])
 def test_simulated_gifts_come_back(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("wtyd.data.partition.PART_ROWS", 500)
-    monkeypatch.setattr("wtyd.data.fec._CHUNK_BYTES", 20_000)
+    monkeypatch.setattr("wtyd.data.store.partition.PART_ROWS", 500)
+    monkeypatch.setattr("wtyd.data.reader.fec._CHUNK_BYTES", 20_000)
     random = np.random.default_rng(0)
     donor = random.integers(300, size=2000)
     gifts = pd.DataFrame(

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import torch
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.histories import Histories
 from wtyd.data.periods import MONTH, Periods
+from wtyd.data.window import Window
 
 
 def days(*dates):
@@ -20,16 +20,16 @@ def days(*dates):
 )
 def test_the_resolution_of_the_dates_is_detected(frequency, name):
     times = days(*pd.date_range("2015-01-01", periods=12, freq=frequency).delete([2, 5, 6]))
-    periods = Periods.detect(times, Calendar(0, 0), 1.0)
+    periods = Periods.detect(times, Window(0, 0), 1.0)
     assert periods.name == name
     if name != "days":
         assert periods.index(torch.from_numpy(times)).diff().tolist() == [1, 2, 1, 3, 1, 1, 1, 1]
 
 
 def test_a_few_dates_or_times_of_day_keep_the_resolution_they_were_read_at():
-    assert Periods.detect(days("2020-01-01", "2020-01-08", "2020-01-15"), Calendar(0, 0), 1.0).name == "days"
-    assert Periods.detect(np.arange(40) / 24, Calendar(0, 0), 1 / 24).name == "hours"
-    numbered = Calendar(0, 0, time_unit_days=MONTH)
+    assert Periods.detect(days("2020-01-01", "2020-01-08", "2020-01-15"), Window(0, 0), 1.0).name == "days"
+    assert Periods.detect(np.arange(40) / 24, Window(0, 0), 1 / 24).name == "hours"
+    numbered = Window(0, 0, time_unit_days=MONTH)
     periods = Periods.detect(times := np.floor(np.arange(30) * MONTH), numbered, 1.0)
     assert periods.index(torch.from_numpy(times)).tolist() == list(range(30))
 

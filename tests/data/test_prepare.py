@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from wtyd.data import layout, partition
-from wtyd.data.prepare import open_store, prepare
 from wtyd.data.settings import LogSettings
-from wtyd.data.store import Store
+from wtyd.data.store import layout, partition
+from wtyd.data.store.file import Store
+from wtyd.data.store.prepare import open_store, prepare
 from wtyd.errors import WtydError
 
 LOG = "customer_id,date,amount\n1,2020-01-01,5\n1,2020-01-03,6\n"
@@ -215,5 +215,5 @@ def test_any_path_works_and_nothing_is_left_or_printed(tmp_path, monkeypatch, ca
 
 
 def test_reading_needs_no_torch():
-    code = "import sys, wtyd.data.prepare, wtyd.data.export; sys.exit('torch' in sys.modules)"
+    code = "import sys, wtyd.data.store.prepare, wtyd.data.export; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

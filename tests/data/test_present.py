@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wtyd.data.calendar import Calendar
-from wtyd.data.prepare import open_store, prepare
 from wtyd.data.present import open_for_scoring
 from wtyd.data.settings import LogSettings
+from wtyd.data.store.prepare import open_store, prepare
+from wtyd.data.window import Window
 from wtyd.errors import WtydError
 
 START = 19_000  # 2022-01-08
@@ -23,8 +23,8 @@ def log_of(per_day, customers=300):
 
 
 def end_of(log, record=None, as_of=None, **settings):
-    with open_for_scoring(log, LogSettings(**settings), record or {}, as_of) as (store, calendar):
-        return calendar.cutoff - START, " ".join(store.warnings)
+    with open_for_scoring(log, LogSettings(**settings), record or {}, as_of) as (store, window):
+        return window.cutoff - START, " ".join(store.warnings)
 
 
 STEADY = [8] * 400
@@ -93,9 +93,9 @@ def test_today():
 def test_observation_may_end_long_after_the_last_order(tmp_path):
     log, plain = log_of(STEADY), LogSettings()
     with open_store(log, plain) as store, pytest.raises(WtydError, match=r"data\.observed_until"):
-        Calendar.of(store, plain, "2023-06-30")
+        Window.of(store, plain, "2023-06-30")
     store = prepare(log, tmp_path / "store", LogSettings(observed_until="2024-01-08"))
-    assert Calendar.of(store, plain, "2023-06-30") == Calendar(START + 538, START + 730)
+    assert Window.of(store, plain, "2023-06-30") == Window(START + 538, START + 730)
     assert end_of(tmp_path / "store") == (730, "")
 
 

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from wtyd.data.prepare import open_store
 from wtyd.data.settings import LogSettings
+from wtyd.data.store.prepare import open_store
 from wtyd.errors import WtydError
 
 CLEAN = "customer_id,date,amount\nZoë,2009-11-06,1234.5\nZoë,2009-11-25,7\nAl,2010-01-02,0.25\n"

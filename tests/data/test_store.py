@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from wtyd.data import layout
-from wtyd.data.prepare import open_store
 from wtyd.data.settings import LogSettings
-from wtyd.data.store import Store
+from wtyd.data.store import layout
+from wtyd.data.store.file import Store
+from wtyd.data.store.prepare import open_store
 from wtyd.errors import WtydError
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "store-v1.parquet"
@@ -61,7 +61,7 @@ def test_a_spark_folder(tmp_path):
 def test_blocks_are_bounded_whatever_the_row_groups(tmp_path, monkeypatch, row_group_size):
     monkeypatch.setattr(layout, "BLOCK_CUSTOMERS", 30)
     monkeypatch.setattr(layout, "BLOCK_PURCHASES", 100)
-    monkeypatch.setattr("wtyd.data.store.BLOCK_CUSTOMERS", 30)
+    monkeypatch.setattr("wtyd.data.store.file.BLOCK_CUSTOMERS", 30)
     dates = [list(range(n, n + (500 if n == 40 else 2))) for n in range(100)]
     pq.write_table(foreign(range(100), dates), tmp_path / "store", row_group_size=row_group_size)
     store = Store(tmp_path / "store")

@@ -6,11 +6,11 @@ import pyarrow as pa
 import pytest
 from scipy.optimize import approx_fprime, minimize
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.prepare import open_store
 from wtyd.data.settings import LogSettings
+from wtyd.data.store.prepare import open_store
+from wtyd.data.window import Window
 from wtyd.errors import WtydError
 from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.population import Population
@@ -83,11 +83,11 @@ def shop(days=1096, cutoff=None, drift=0.0, season=0.0, first=1.0, vip=1.0, cust
     month = times.astype(int).astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
     amounts = rng.gamma(6, own[owner] / 6) * np.exp(drift * (times - OPENING) / 365.25 + season * SEASON[month])
     amounts[start] *= first
-    calendar, tier = (
-        Calendar(OPENING + (cutoff or days), OPENING + days),
+    window, tier = (
+        Window(OPENING + (cutoff or days), OPENING + days),
         pa.table({"tier": np.where(is_vip, "vip", "plain")}),
     )
-    return Customers(calendar, None, counts, times, amounts, tier), own
+    return Customers(window, None, counts, times, amounts, tier), own
 
 
 def learn(customers, coding=Coding(), **settings):  # noqa: B008
@@ -163,7 +163,7 @@ def test_a_drift_and_a_season_are_found_and_forecast(drift, season):
     spend = learn(customers)
     assert spend.prices.drift == pytest.approx(drift, abs=0.015 * bool(drift))
     assert spend.prices.season == (pytest.approx(SEASON, abs=0.05) if season else [])
-    later = customers.times > customers.calendar.cutoff
+    later = customers.times > customers.window.cutoff
     forecast = spend.posterior(customers, Coding())[0][customers.owner] * spend.prices.at(customers.times)
     assert forecast[later].sum() == pytest.approx(customers.amounts[later].sum(), rel=0.03)
 
@@ -191,7 +191,7 @@ def test_nothing_after_the_cutoff_has_a_say():
     customers, _ = shop(cutoff=900, drift=0.1, season=1, customers=1500)
     spend = learn(customers)
     expected = spend.posterior(customers, Coding())[0]
-    customers.amounts[customers.times > customers.calendar.cutoff] *= 50
+    customers.amounts[customers.times > customers.window.cutoff] *= 50
     assert learn(customers) == spend == Spend.from_plain(json.loads(json.dumps(asdict(spend))))
     assert spend.prices
     assert (spend.posterior(customers, Coding())[0] == expected).all()
@@ -214,7 +214,7 @@ def test_a_simulated_log_gives_back_the_spend_that_made_it():
     made = learn(shop(first=0.5, season=1)[0])
     population = as_retailer(Population(Weibull(), ParetoLifetime()))
     with open_store(simulate_orders(population, 6000, 1096, 0, made), LogSettings()) as store:
-        (customers,) = read_customers(store, Calendar.of(store, LogSettings()))
+        (customers,) = read_customers(store, Window.of(store, LogSettings()))
     found = learn(customers)
     assert (found.mean, found.observed["first"]) == pytest.approx((made.mean, made.observed["first"]), rel=0.06)
     assert found.first_order.power == pytest.approx(made.first_order.power, abs=0.15)

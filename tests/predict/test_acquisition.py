@@ -6,19 +6,19 @@ import pyarrow as pa
 import pytest
 
 from wtyd import WtydError
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
+from wtyd.data.tables.plan import read_plan
+from wtyd.data.window import Window
 from wtyd.predict import acquisition
-from wtyd.predict.plan import read_plan
 
 DAYS = np.arange(1460)
-NEW_YEAR = Calendar(20088.0, 20088.0)  # 2024-12-31
+NEW_YEAR = Window(20088.0, 20088.0)  # 2024-12-31
 
 
 def seen(who, times, cutoff):
     log = pd.DataFrame({"who": who, "time": times}).query("0 <= time <= @cutoff").drop_duplicates()
     counts, times = log.groupby("who").size(), log.sort_values(["who", "time"]).time
-    return Customers(Calendar(cutoff, cutoff), None, counts.to_numpy(), times.to_numpy(float), None, pa.table({}))
+    return Customers(Window(cutoff, cutoff), None, counts.to_numpy(), times.to_numpy(float), None, pa.table({}))
 
 
 def forecast(customers, edges):
@@ -114,7 +114,7 @@ def test_plans_from_python_workbooks_and_plain_numbers(tmp_path):
     quarters = frame.set_index("date").to_period("Q")
     for plan in (frame, quarters, quarters.new_customers, {2025: 365}, *tmp_path.iterdir(), pa.table(frame)):
         assert read_plan(plan, NEW_YEAR, 365.25).between(np.array([0, 100, 365.25]))[0] == pytest.approx([100, 265])
-    weeks = read_plan({10: 7, 11: 14}, Calendar(70.0, 70.0, time_unit_days=7), 14)
+    weeks = read_plan({10: 7, 11: 14}, Window(70.0, 70.0, time_unit_days=7), 14)
     assert weeks.between(np.array([0, 7, 8]))[0] == pytest.approx([7, 2])
 
 

@@ -11,13 +11,13 @@ import torch
 
 from wtyd.api.devices import Device, on_device
 from wtyd.api.scored_log import Log, Orders, forecast_options, open_log, warn
-from wtyd.data.calendar import Date
 from wtyd.data.covariates import describe_unseen
+from wtyd.data.tables.plan import Plan
+from wtyd.data.window import Date
 from wtyd.durations import Duration
 from wtyd.errors import WtydError
 from wtyd.predict import newcomers, uncertainty, value
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.plan import Plan
 from wtyd.predict.rfm import bg_bb_newcomers
 
 if TYPE_CHECKING:

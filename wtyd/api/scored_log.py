@@ -14,24 +14,23 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.api.scored_rfm import ScoredRfm
-from wtyd.data.calendar import Calendar, Date
 from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers, read_customers
 from wtyd.data.present import open_for_scoring
 from wtyd.data.reader.ids import is_id
 from wtyd.data.settings import LogSettings
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
+from wtyd.data.tables.plan import Acquisitions, Plan, read_plan
+from wtyd.data.window import Date, Window
 from wtyd.durations import Duration
 from wtyd.errors import WtydError, WtydWarning
 from wtyd.inference.parallel import World
 from wtyd.predict import planning, timeline, value
-from wtyd.predict.acquisition import Acquisitions
 from wtyd.predict.business import PeriodForecast
 from wtyd.predict.cache import scorer_of
 from wtyd.predict.cohorts import whole_periods
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
-from wtyd.predict.plan import Plan, read_plan
 from wtyd.predict.scoring import describe_unresolved
 from wtyd.predict.segments import COHORTS, CUSTOMER, ByCohort, ByCovariate, Whole
 from wtyd.predict.table import customer_table
@@ -73,24 +72,24 @@ def open_log(
         return
     with ExitStack() as stack:
         try:
-            store, calendar = stack.enter_context(open_for_scoring(orders, settings, fitted.record, **dates))
+            store, window = stack.enter_context(open_for_scoring(orders, settings, fitted.record, **dates))
         except WtydError as error:
             if split in columns or repr(split) not in str(error):
                 raise
             raise WtydError(str(error).replace("data.covariates", "split to cohort or customer, or")) from None
         warn(store.warnings)
-        yield ScoredLog(fitted, store, calendar)
+        yield ScoredLog(fitted, store, window)
 
 
 @dataclass(frozen=True)
 class ScoredLog:
     fitted: Fitted
     store: Store
-    calendar: Calendar
+    window: Window
 
     @property
     def as_of(self) -> str:
-        return self.calendar.show(self.calendar.cutoff)
+        return self.window.show(self.window.cutoff)
 
     @property
     def world(self) -> World:
@@ -107,7 +106,7 @@ class ScoredLog:
 
     def customers(self) -> Iterator[Customers]:
         unseen, known, merged, periods = set(), 0, 0, self.fitted.network.population.periods
-        for customers in read_customers(self.store, self.calendar):
+        for customers in read_customers(self.store, self.window):
             unseen |= self.fitted.coding.unseen(customers.covariate_table())
             known += len(customers)
             merged += periods.merged(customers.times, customers.is_repeat) if periods else 0
@@ -126,34 +125,34 @@ class ScoredLog:
             scores = scorer(histories := customers.histories(self.fitted.coding))
             unresolved += int(scores["unresolved"].sum()) if "unresolved" in scores else 0
             yield customer_table(self.fitted, customers, histories, scores, options)
-        warn(planning.assumptions(self.fitted, self.calendar, options.horizon) + describe_unresolved(unresolved))
+        warn(planning.assumptions(self.fitted, self.window, options.horizon) + describe_unresolved(unresolved))
 
     def forecast(
         self, options: ForecastOptions, by: str, new_customers: bool | Plan, split: str | None
     ) -> Iterator[pd.DataFrame]:
         """The forecast's rows: all at once, or some customers at a time."""
-        ends = timeline.period_ends(self.calendar, options.horizon, by)
-        forecast = PeriodForecast(self.fitted, self.calendar, options, ends)
+        ends = timeline.period_ends(self.window, options.horizon, by)
+        forecast = PeriodForecast(self.fitted, self.window, options, ends)
         if new_customers is None or isinstance(new_customers, bool | np.bool_):
             new: Acquisitions | bool = bool(new_customers)
         else:
-            calendar, (days,), _ = whole_periods(self.fitted, self.calendar, ends[-1:])
-            new = read_plan(new_customers, calendar, days)
-        warn(planning.assumptions(self.fitted, self.calendar, options.horizon))
+            window, (days,), _ = whole_periods(self.fitted, self.window, ends[-1:])
+            new = read_plan(new_customers, window, days)
+        warn(planning.assumptions(self.fitted, self.window, options.horizon))
         if split in CUSTOMER:
             if new:
                 raise WtydError("New customers have no ids to split by. Split by cohort, or leave new customers out.")
             yield from forecast.of_customers(self.customers())
             return
         segments = Whole() if split is None else ByCohort(COHORTS[split]) if split in COHORTS else None
-        segments = segments or ByCovariate(str(split), read_customers(self.store, self.calendar, ids=False))
+        segments = segments or ByCovariate(str(split), read_customers(self.store, self.window, ids=False))
         table, cautions = forecast.of_segments(self.customers(), segments, new)
         warn(cautions)
         yield table
 
     def alive_over_time(self, customer_id: object) -> pd.DataFrame:
         variational = forecast_options(self.fitted).variational
-        for block in read_customers(self.store, self.calendar):
+        for block in read_customers(self.store, self.window):
             if (chosen := is_id(block.ids, customer_id)).any():
                 return self.dated(timeline.alive_over_time(self.fitted, [block[chosen]], variational)[0])
         raise WtydError(f"Customer {customer_id} has no purchase in the log by that date. Check the id.")
@@ -162,10 +161,10 @@ class ScoredLog:
         """The holdout's figures alone: one pass at its length, whatever horizon the model was trained with."""
         with warnings.catch_warnings():  # some dependencies add filters as they load
             from wtyd.evaluation.assessment import assess
-        if not self.calendar.holdout:
+        if not self.window.holdout:
             raise WtydError(f"Nothing lies between cutoff={self.as_of} and the end. Choose an earlier cutoff.")
-        options = replace(forecast_options(self.fitted), horizon=self.calendar.holdout)
-        blocks = read_customers(self.store, self.calendar)
+        options = replace(forecast_options(self.fitted), horizon=self.window.holdout)
+        blocks = read_customers(self.store, self.window)
         summary = assess(self.fitted, blocks, options, self.store.customers, self.world).summary
         warn(summary["warnings"])
         return summary["holdout"] | {
@@ -177,8 +176,8 @@ class ScoredLog:
     def summarize(self, horizon: Duration | None) -> "Evaluation":
         with warnings.catch_warnings():
             from wtyd.evaluation.summary import summarize
-        options = forecast_options(self.fitted, self.calendar.holdout, horizon=horizon)
-        evaluation = summarize(self.fitted, self.store, self.calendar, options, self.world)
+        options = forecast_options(self.fitted, self.window.holdout, horizon=horizon)
+        evaluation = summarize(self.fitted, self.store, self.window, options, self.world)
         warn(evaluation.base.summary["warnings"])
         return evaluation
 

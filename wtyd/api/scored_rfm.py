@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.data.calendar import Date
 from wtyd.data.covariates import describe_unseen
-from wtyd.data.opportunities import RfmInput, open_rfm
 from wtyd.data.settings import LogSettings
+from wtyd.data.tables.opportunities import RfmInput, open_rfm
+from wtyd.data.window import Date
 from wtyd.errors import WtydError
 from wtyd.model.bg_bb import BgBb
 from wtyd.predict.fitted import Fitted
@@ -44,8 +44,8 @@ class ScoredRfm:
 
     @property
     def as_of(self) -> str:
-        calendar = self.given.calendar
-        return "the table's date" if self.given.is_table else calendar.show(calendar.cutoff)
+        window = self.given.window
+        return "the table's date" if self.given.is_table else window.show(window.cutoff)
 
     def dated(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame.attrs["as_of"] = None if self.given.is_table else self.as_of
@@ -57,7 +57,7 @@ class ScoredRfm:
     def forecast(self, options: ForecastOptions, by: str, new_customers: Any, split: Any) -> Iterator[pd.DataFrame]:
         if split is not None or not (new_customers is None or new_customers is False):
             self._refuse()
-        yield rfm_forecast(self.fitted, self.given.rfm, self.given.calendar, options, by)
+        yield rfm_forecast(self.fitted, self.given.rfm, self.given.window, options, by)
 
     def evaluate(self) -> dict[str, Any]:
         if not self.given.periods_held_out:

@@ -8,19 +8,19 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
 from wtyd.data.histories import Histories
 from wtyd.data.settings import FIRST_AMOUNT
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
 from wtyd.data.threads import map_ahead
+from wtyd.data.window import Window
 
 
 @dataclass(frozen=True)
 class Customers:
-    """n customers who had bought by the cutoff, with their m purchases up to the calendar's end."""
+    """n customers who had bought by the cutoff, with their m purchases up to the window's end."""
 
-    calendar: Calendar
+    window: Window
     ids: pa.Array | None  # [n]
     counts: np.ndarray  # [n] purchases
     times: np.ndarray  # [m] days since 1970, customer after customer
@@ -31,7 +31,7 @@ class Customers:
     def concatenate(cls, parts: Sequence["Customers"]) -> "Customers":
         first = parts[0]
         return cls(
-            first.calendar,
+            first.window,
             None if first.ids is None else pa.concat_arrays([part.ids for part in parts]),
             np.concatenate([part.counts for part in parts]),
             np.concatenate([part.times for part in parts]),
@@ -66,14 +66,14 @@ class Customers:
     def first_time(self) -> np.ndarray:
         return self.times[self.start]
 
-    def seen_from(self, calendar: Calendar) -> "Customers":
-        """Without those who first buy after the calendar's cutoff, and without purchases after its end."""
-        known = np.repeat(self.first_time <= calendar.cutoff, self.counts)
-        return replace(self._with_purchases(known & (self.times <= calendar.end)), calendar=calendar)
+    def seen_from(self, window: Window) -> "Customers":
+        """Without those who first buy after the window's cutoff, and without purchases after its end."""
+        known = np.repeat(self.first_time <= window.cutoff, self.counts)
+        return replace(self._with_purchases(known & (self.times <= window.end)), window=window)
 
     def histories(self, coding: Coding | None = None, until: float | None = None) -> Histories:
         """What is known at the cutoff, or at a later time."""
-        until = self.calendar.cutoff if until is None else until
+        until = self.window.cutoff if until is None else until
         known = self.times <= until
         frequency = np.add.reduceat(known, self.start, dtype=np.int64) - 1
         gaps = np.diff(self.times)[(known & self.is_repeat)[1:]]
@@ -100,7 +100,7 @@ class Customers:
         return np.add.reduceat(counted, self.start, dtype=np.int64), total
 
     def _repeats(self, held_out: bool) -> np.ndarray:
-        return self.is_repeat & ((self.times > self.calendar.cutoff) == held_out)
+        return self.is_repeat & ((self.times > self.window.cutoff) == held_out)
 
     def _with_purchases(self, keep: np.ndarray) -> "Customers":
         if keep.all():
@@ -108,7 +108,7 @@ class Customers:
         counts = np.add.reduceat(keep, self.start, dtype=np.int64)
         present = counts > 0
         return Customers(
-            self.calendar,
+            self.window,
             None if self.ids is None else self.ids.filter(present),
             counts[present],
             self.times[keep],
@@ -118,8 +118,8 @@ class Customers:
 
     def _merged(self, period: float) -> "Customers":
         """One purchase a period, dated at the first; the cutoff always starts a new one. Weeks start Monday."""
-        slot = 2 * np.floor((self.times + (0 if self.calendar.time_unit_days else 3)) / period)
-        opens = ~self.is_repeat | (np.diff(slot + (self.times > self.calendar.cutoff), prepend=np.nan) != 0)
+        slot = 2 * np.floor((self.times + (0 if self.window.time_unit_days else 3)) / period)
+        opens = ~self.is_repeat | (np.diff(slot + (self.times > self.window.cutoff), prepend=np.nan) != 0)
         merged = self._with_purchases(opens)
         if self.amounts is None:
             return merged
@@ -128,13 +128,13 @@ class Customers:
         return replace(merged, amounts=np.where(known, np.add.reduceat(np.nan_to_num(self.amounts), starts), np.nan))
 
 
-def read_customers(store: Store, calendar: Calendar, *, ids: bool = True) -> Iterator[Customers]:
+def read_customers(store: Store, window: Window, *, ids: bool = True) -> Iterator[Customers]:
     """Stream the store a block at a time, leaving out those who first buy after the cutoff."""
 
     def read(index: int) -> Customers:
         block = store.block(index, ids=ids)
         counts = np.diff(block.offsets)
-        known = Customers(calendar, block.ids, counts, block.times, block.amounts, block.covariates).seen_from(calendar)
-        return known._merged(calendar.period) if calendar.period and len(known) else known
+        known = Customers(window, block.ids, counts, block.times, block.amounts, block.covariates).seen_from(window)
+        return known._merged(window.period) if window.period and len(known) else known
 
     return (customers for customers in map_ahead(read, range(store.block_count)) if len(customers))

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.atomic import atomic_path
-from wtyd.data.fec import CONDUITS, FIELDS, NO_PARTY
+from wtyd.data.reader.fec import CONDUITS, FIELDS, NO_PARTY
 from wtyd.errors import WtydError
 
 _RECIPIENT = "C00000000"

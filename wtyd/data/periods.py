@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.histories import Histories
+from wtyd.data.window import Window
 from wtyd.durations import YEAR
 
 MONTH = YEAR / 12
@@ -25,14 +25,14 @@ class Periods:
     months: int = 0
 
     @classmethod
-    def detect(cls, times: np.ndarray, calendar: Calendar, resolution: float) -> "Periods":
+    def detect(cls, times: np.ndarray, window: Window, resolution: float) -> "Periods":
         """The coarsest periods on which all of `times` fall. They were merged to `resolution` days at least."""
-        if calendar.period:
-            return cls(calendar.period, 0.0 if calendar.time_unit_days else -3.0)  # as purchases were merged
+        if window.period:
+            return cls(window.period, 0.0 if window.time_unit_days else -3.0)  # as purchases were merged
         dates = np.unique(times)
         if len(dates) < FEWEST_DATES or (dates % 1).any():
             return cls(resolution)
-        days, unit = dates.astype(np.int64), calendar.time_unit_days
+        days, unit = dates.astype(np.int64), window.time_unit_days
         if unit and unit % 1 and unit > 2 and (abs(days - (days / unit).round() * unit) < 1).all():
             return cls(unit, -1.0)  # whole months or years as plain numbers, floored to the day
         months = days.astype("datetime64[D]").astype("datetime64[M]")

@@ -43,7 +43,7 @@ class Assessment:
     best: pd.DataFrame
     """The rows of the ten customers with the highest value, or with the most purchases to come."""
     daily: pd.Series
-    """Everyone's repeat purchases up to the calendar's end, by whole day since 1970."""
+    """Everyone's repeat purchases up to the window's end, by whole day since 1970."""
     arrivals: pd.Series
     """The same for first purchases."""
     fingerprint: str
@@ -67,7 +67,7 @@ def assess(
     scorer, unseen = scorer_of(fitted.network, options, share), set[tuple[str, str]]()
 
     def work(customers: Customers) -> tuple[Customers, Histories, Columns, pa.Table, tuple[Any, ...] | None]:
-        past, held_out = customers.histories(fitted.coding), customers.calendar.holdout
+        past, held_out = customers.histories(fitted.coding), customers.window.holdout
         scores = scorer(past)
         table = customer_table(fitted, customers, past, scores, options)
         spend = table["expected_spend"].to_numpy().copy() if "clv" in table.column_names else None
@@ -79,7 +79,7 @@ def assess(
         if held_out != options.horizon:
             later = score(fitted.network, past, over, share)
             spend = expected_spend(fitted, customers, later, over)
-        whole = customers.histories(fitted.coding, until=customers.calendar.end)
+        whole = customers.histories(fitted.coding, until=customers.window.end)
         exact = share.map(lambda some: {"log": fitted.network.log_likelihood(some)}, whole)["log"]
         return customers, past, scores, table, (later, exact - scores["log_likelihood"], spend)
 
@@ -111,7 +111,7 @@ def assess(
     if "revenue" in totals:
         forecast |= bounds("revenue", totals["revenue"], totals["revenue_variance"], options.horizon)
     checked = None
-    if days := sample.calendar.holdout:
+    if days := sample.window.holdout:
         checked = holdout.compute() | {"days": days}
         checked |= bounds("predicted", checked["predicted"], checked.pop("variance"), days)
     summary = {
@@ -131,15 +131,15 @@ def assess(
 
 
 def _cautions(fitted: Fitted, sample: Customers, options: ForecastOptions) -> list[str]:
-    calendar, cautions = sample.calendar, assumptions(fitted, sample.calendar, options.horizon)
-    if options.horizon > 2 * (seen := calendar.cutoff - sample.first_time.min()):
+    window, cautions = sample.window, assumptions(fitted, sample.window, options.horizon)
+    if options.horizon > 2 * (seen := window.cutoff - sample.first_time.min()):
         cautions.append(
             f"The horizon of {options.horizon:.0f} days is over twice the {seen:.0f} days of history, so most of "
             "the forecast is extrapolation. Prefer a shorter horizon."
         )
-    if calendar.holdout and calendar.cutoff < (trained_to := fitted.record.get("cutoff", -math.inf)):
+    if window.holdout and window.cutoff < (trained_to := fitted.record.get("cutoff", -math.inf)):
         cautions.append(
-            f"The model was trained up to {calendar.show(trained_to)}. If that was on this log, it has seen part of "
-            f"the holdout: for a fair test, train with data.cutoff={calendar.show(calendar.cutoff)}."
+            f"The model was trained up to {window.show(trained_to)}. If that was on this log, it has seen part of "
+            f"the holdout: for a fair test, train with data.cutoff={window.show(window.cutoff)}."
         )
     return cautions

@@ -25,10 +25,10 @@ def backtest(fitted: Fitted, sample: Customers, options: ForecastOptions, world:
 
     None if too little is left, or if there are no Newton steps to redo the fit. Networks keep their weights.
     """
-    end = sample.calendar.end
+    end = sample.window.end
     span = min((end - sample.first_time.min()) / 4, YEAR)
     span = float(math.floor(span)) if span >= 1 else span
-    customers = sample.seen_from(replace(sample.calendar, cutoff=end - span))
+    customers = sample.seen_from(replace(sample.window, cutoff=end - span))
     if (
         not fitted.config["newton"]["enabled"]
         or not span

@@ -24,7 +24,7 @@ class Holdout:
         actual = torch.from_numpy(customers.tally(held_out=True)).double()
         predicted = scores["expected_purchases"]
         # The naive forecast: everyone keeps up their past pace.
-        naive = past.frequency * customers.calendar.holdout / past.total_time.clamp(min=1e-9)
+        naive = past.frequency * customers.window.holdout / past.total_time.clamp(min=1e-9)
         for prefix, forecast in (("", predicted), ("naive_", naive)):
             self._update(f"{prefix}mae", MeanAbsoluteError, forecast, actual)
             self._update(f"{prefix}rmse", MeanSquaredError, forecast, actual, squared=False)

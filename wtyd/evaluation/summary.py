@@ -7,10 +7,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import read_customers
 from wtyd.data.sampling import thin
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
+from wtyd.data.window import Window
 from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.assessment import Assessment, assess
 from wtyd.evaluation.backtest import backtest
@@ -48,16 +48,16 @@ class Evaluation:
 def summarize(
     fitted: Fitted,
     store: Store,
-    calendar: Calendar,
+    window: Window,
     options: ForecastOptions,
     world: World | None = None,
     write: Callable[[pa.Table], None] | None = None,
     with_backtest: bool = True,
 ) -> Evaluation:
     world, record, population = world or World(), fitted.record, fitted.network.population
-    base = assess(fitted, read_customers(store, calendar), options, store.customers, world, write)
+    base = assess(fitted, read_customers(store, window), options, store.customers, world, write)
     check = None
-    if with_backtest and not calendar.holdout:
+    if with_backtest and not window.holdout:
         check = backtest(fitted, thin(base.sample, BACKTEST_CUSTOMERS), options, world)
 
     summary = {
@@ -78,9 +78,9 @@ def summarize(
         "backtest": check and check.summary["holdout"] | {"customers": check.summary["customers"]},
         "customers_after_cutoff": store.customers - base.summary["customers"],
         "data": {
-            "first": calendar.show(store.first_time),
-            "cutoff": calendar.show(calendar.cutoff),
-            "end": calendar.show(calendar.end),
+            "first": window.show(store.first_time),
+            "cutoff": window.show(window.cutoff),
+            "end": window.show(window.end),
             "fingerprint": base.fingerprint,
             "reading": store.reading,
         },

@@ -81,6 +81,6 @@ def _by_day(times: np.ndarray) -> pd.Series:
 
 def _digest(customers: Customers, past: Histories) -> int:
     """A sum of hashes, so that neither the order of customers nor their ids matter."""
-    holdout = (customers.tally(held_out=True), np.full(len(past), customers.calendar.holdout))
+    holdout = (customers.tally(held_out=True), np.full(len(past), customers.window.holdout))
     rows = np.stack([past.frequency, past.recency, past.total_time, past.mean_log_gap, *holdout], axis=1)
     return int(pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False).to_numpy().sum())

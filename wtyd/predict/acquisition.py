@@ -2,43 +2,19 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from wtyd.data.calendar import GRACE
 from wtyd.data.customers import Customers
+from wtyd.data.tables.plan import Acquisitions
+from wtyd.data.window import GRACE
 from wtyd.durations import YEAR
 from wtyd.predict.trend import project
 
 MOST_BINS = 110  # four years of fortnights
 FURTHEST = 5 * YEAR  # later years repeat the last of these
 SAMPLE = 2**16
-
-
-@dataclass(frozen=True)
-class Acquisitions:
-    """Running totals of new customers at `days` after the cutoff."""
-
-    days: np.ndarray  # [F]
-    expected: np.ndarray  # [F]
-    draws: np.ndarray | None = None  # [D, F] of the expectation; None where the numbers are given, not forecast
-    warnings: tuple[str, ...] = ()
-
-    def between(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The customers expected between `edges` [K + 1], and draws [D, K] of the number that come."""
-        if self.draws is None:
-            expected = np.diff(np.interp(edges, self.days, self.expected))
-            return expected, expected[None]
-        years = np.ceil((edges - self.days[-1]).clip(min=0) / YEAR)  # beyond the last day
-
-        def added(totals: np.ndarray) -> np.ndarray:
-            at = np.interp(np.append(edges - years * YEAR, self.days[-1] - YEAR), self.days, totals)
-            return np.diff(at[:-1] + years * (totals[-1] - at[-1]))
-
-        means = np.clip([added(draw) for draw in self.draws], 0, 1e15)
-        return added(self.expected), np.random.default_rng(0).poisson(means)
 
 
 class Arrivals:
@@ -74,11 +50,11 @@ def first_purchases(customers: Customers) -> pd.Series:
 
 def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float) -> Acquisitions:
     """`arrivals` counts everyone's first purchases by day since 1970; `sample` is seen from the cutoff."""
-    calendar, start, step = sample.calendar, arrivals.index.min(), date_step(sample)
-    last = math.floor(calendar.cutoff)
+    window, start, step = sample.window, arrivals.index.min(), date_step(sample)
+    last = math.floor(window.cutoff)
     if _is_closed(arrivals, sample):
         closed = (
-            f"No customer has first bought since {calendar.show(arrivals.index.max())}, so the log is taken for a "
+            f"No customer has first bought since {window.show(arrivals.index.max())}, so the log is taken for a "
             "closed cohort, with no new customers to come. Give a plan if there will be some."
         )
         return Acquisitions(np.array([0, horizon]), np.zeros(2), warnings=(closed,))
@@ -89,13 +65,13 @@ def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float
     span = last - start + step
     width = step * max(round((1 if span < 56 else 7 if span < YEAR / 2 else 14) / step), 1)
     seen = min(round(span / width) if step > 7 else math.ceil(span / width), MOST_BINS)
-    ahead = math.ceil((calendar.cutoff - last + min(horizon, FURTHEST)) / width) + 1
+    ahead = math.ceil((window.cutoff - last + min(horizon, FURTHEST)) / width) + 1
     edges = last + width * np.arange(-seen, ahead + 1.0)
     counts = np.histogram(arrivals.index, edges[: seen + 1] + step / 2, weights=arrivals.to_numpy(float))[0]
     ages = (edges - start + step).clip(min=0)
     rates, draws = project(counts, ages / YEAR, _unseen_share(sample, (ages[1:] + ages[:-1]) / 2, span))
 
-    days, counts = edges[seen:] - math.floor(calendar.cutoff), np.vstack([rates, draws]) * width / YEAR
+    days, counts = edges[seen:] - math.floor(window.cutoff), np.vstack([rates, draws]) * width / YEAR
     totals = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
     short = (
         f"The log covers {span:.0f} days, too few to tell a season from a trend in new customers. "
@@ -113,7 +89,7 @@ def date_step(sample: Customers) -> float:
 def _is_closed(arrivals: pd.Series, sample: Customers) -> bool:
     """Whether first purchases stopped dead while trade went on."""
     latest = arrivals.index.max()
-    quiet, since = sample.calendar.cutoff - latest, (sample.times >= latest + 1).sum()
+    quiet, since = sample.window.cutoff - latest, (sample.times >= latest + 1).sum()
     return quiet >= 28 and since >= 30 and arrivals[arrivals.index > latest - quiet].sum() >= 30
 
 
@@ -124,7 +100,7 @@ def _unseen_share(sample: Customers, ages: np.ndarray, span: float) -> np.ndarra
     function of the ITTs, by Kaplan-Meier, continued as a floor plus a power law.
     """
     ended = np.append(sample.is_repeat[1:], False)
-    waits = np.where(ended, np.roll(sample.times, -1), sample.calendar.cutoff) - sample.times
+    waits = np.where(ended, np.roll(sample.times, -1), sample.window.cutoff) - sample.times
     order = np.lexsort((~ended, waits))
     survival = np.append(1, np.cumprod(1 - ended[order] / np.arange(len(waits) + 1, 1, -1)))
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
-from wtyd.predict.acquisition import Acquisitions, Arrivals
+from wtyd.data.tables.plan import Acquisitions
+from wtyd.data.window import Window
+from wtyd.predict.acquisition import Arrivals
 from wtyd.predict.cohorts import Future, follow_cohorts
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.options import ForecastOptions
@@ -23,7 +24,7 @@ CELLS = 2**21  # customers times periods that are scored at once
 @dataclass(frozen=True)
 class PeriodForecast:
     fitted: Fitted
-    calendar: Calendar
+    window: Window
     options: ForecastOptions
     ends: np.ndarray  # [E] days after the cutoff
 
@@ -92,7 +93,7 @@ class PeriodForecast:
 
     def _future(self, arrivals: Arrivals, new: Acquisitions | bool, split: Whole) -> tuple[Future, tuple[str, ...]]:
         acquisitions = new if isinstance(new, Acquisitions) else arrivals.forecast(self.options.horizon)
-        cuts = split.cuts(self.calendar, self.options.horizon)
+        cuts = split.cuts(self.window, self.options.horizon)
         return follow_cohorts(self.fitted, arrivals.sample, acquisitions, self.ends, cuts), acquisitions.warnings
 
     def _scored(self, block: Customers) -> Iterator[tuple[Customers, dict[str, np.ndarray]]]:
@@ -107,8 +108,8 @@ class PeriodForecast:
             yield part, columns if revenue is None else columns | {"revenue": revenue}
 
     def _frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        calendar, times = self.calendar, len(columns["purchases"]) // len(self.ends)
-        last = calendar.dates(calendar.cutoff + (self.ends if calendar.time_unit_days else self.ends.round()))
+        window, times = self.window, len(columns["purchases"]) // len(self.ends)
+        last = window.dates(window.cutoff + (self.ends if window.time_unit_days else self.ends.round()))
         periods = {"end": np.tile(last, times), "days": np.tile(np.diff(self.ends, prepend=0), times)}
         return pd.DataFrame(periods | columns)
 

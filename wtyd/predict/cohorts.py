@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
 from wtyd.data.sampling import thin
+from wtyd.data.tables.plan import Acquisitions
+from wtyd.data.window import Window
 from wtyd.durations import YEAR
-from wtyd.predict.acquisition import Acquisitions, date_step
+from wtyd.predict.acquisition import date_step
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.newcomers import cohort_purchases
 from wtyd.predict.value import new_customer_amounts
@@ -52,34 +53,34 @@ class Future:
 
 def latest_cohorts(sample: Customers) -> Customers:
     """The last year's new customers, but none from the log's first half; or else the last tenth to have come."""
-    cutoff, first = sample.calendar.cutoff, sample.first_time
+    cutoff, first = sample.window.cutoff, sample.first_time
     since = cutoff - min(YEAR, (cutoff - first.min()) / 2)
     return sample[first >= (since if (first >= since).sum() >= CREDIBLE else min(since, np.quantile(first, 0.9)))]
 
 
-def whole_periods(fitted: Fitted, calendar: Calendar, days: np.ndarray) -> tuple[Calendar, np.ndarray, np.ndarray]:
+def whole_periods(fitted: Fitted, window: Window, days: np.ndarray) -> tuple[Window, np.ndarray, np.ndarray]:
     """In a log dated by week or month, a period's customers all count on its first day, as its purchases do.
 
-    Gives the calendar at the end of the cutoff's own period; for each of `days` after the cutoff, the days from then
+    Gives the window at the end of the cutoff's own period; for each of `days` after the cutoff, the days from then
     to the end of the last period begun; and the days from the cutoff to that period's start.
     """
     periods = fitted.network.population.periods
-    if not periods or periods.days <= 1 or calendar.period:
-        return calendar, days, days
-    now = periods.index(torch.tensor([calendar.cutoff], dtype=torch.float64))
-    last = now + torch.tensor([periods.within(calendar.cutoff, each) for each in days])
+    if not periods or periods.days <= 1 or window.period:
+        return window, days, days
+    now = periods.index(torch.tensor([window.cutoff], dtype=torch.float64))
+    last = now + torch.tensor([periods.within(window.cutoff, each) for each in days])
     opening = periods.start(now + 1).item()
-    closed = replace(calendar, cutoff=opening - (not calendar.time_unit_days))
-    return closed, periods.start(last + 1).numpy() - opening, periods.start(last).numpy() - calendar.cutoff
+    closed = replace(window, cutoff=opening - (not window.time_unit_days))
+    return closed, periods.start(last + 1).numpy() - opening, periods.start(last).numpy() - window.cutoff
 
 
 def follow_cohorts(
     fitted: Fitted, sample: Customers, acquisitions: Acquisitions, ends: np.ndarray, cuts: np.ndarray
 ) -> Future:
     """`sample` is seen from the cutoff. Periods end `ends` days after it, and no cohort straddles those or `cuts`."""
-    cutoff, latest, horizon = sample.calendar.cutoff, latest_cohorts(sample), ends[-1]
+    cutoff, latest, horizon = sample.window.cutoff, latest_cohorts(sample), ends[-1]
     edges = np.unique(np.concatenate([_weeks(horizon), ends, cuts]))
-    _, covered, dated = whole_periods(fitted, sample.calendar, edges)
+    _, covered, dated = whole_periods(fitted, sample.window, edges)
     whole_days = not (sample.times % 1).any()  # then those who come in (0, 7] are dated 1 to 7
     middle = np.minimum((dated[:-1] + dated[1:] + whole_days) / 2, dated[1:])
     born = cutoff + (middle if date_step(sample) == 1 else dated[1:])

@@ -4,10 +4,10 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from wtyd.data.calendar import Calendar
-from wtyd.data.events import read_events, seen, updated
 from wtyd.data.reader.columns import listing
 from wtyd.data.settings import LogSettings
+from wtyd.data.tables.events import read_events, seen, updated
+from wtyd.data.window import Window
 from wtyd.errors import WtydError
 from wtyd.predict.fitted import Fitted
 
@@ -26,16 +26,16 @@ def with_calendar(fitted: Fitted, source: Any, settings: LogSettings) -> Fitted:
     return replace(fitted, network=network, config=fitted.config | {"structure": structure})
 
 
-def assumptions(fitted: Fitted, calendar: Calendar, horizon: float) -> list[str]:
-    """Warnings for a forecast of `horizon` days from the calendar's cutoff."""
+def assumptions(fitted: Fitted, window: Window, horizon: float) -> list[str]:
+    """Warnings for a forecast of `horizon` days from the window's cutoff."""
     if not (events := fitted.network.population.structure.get("events")):
         return []
-    warnings, end = [], calendar.cutoff + horizon
-    if unknown := [name for name in seen(events["spans"], calendar.cutoff + 1, end) if name not in events["names"]]:
+    warnings, end = [], window.cutoff + horizon
+    if unknown := [name for name in seen(events["spans"], window.cutoff + 1, end) if name not in events["names"]]:
         warnings.append(f"The calendar's {listing(unknown)} never took place in training, so no effect is assumed.")
     if (last := max(span[2] for span in events["spans"])) < end // 1:
         warnings.append(
-            f"The calendar ends on {calendar.show(last)}, so no event is assumed from then to {calendar.show(end)}. "
+            f"The calendar ends on {window.show(last)}, so no event is assumed from then to {window.show(end)}. "
             "If none is planned, add a last row with a value of 0."
         )
     return warnings

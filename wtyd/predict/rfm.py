@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
-from wtyd.data.calendar import Calendar
-from wtyd.data.opportunities import RfmInput, period_edges
-from wtyd.data.rfm import PRESETS, Rfm
+from wtyd.data.tables.opportunities import RfmInput, period_edges
+from wtyd.data.tables.rfm import PRESETS, Rfm
+from wtyd.data.window import Window
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import Config
@@ -73,13 +73,13 @@ def rfm_tables(fitted: Fitted, rfm: Rfm, options: ForecastOptions) -> Iterator[p
         yield table if block.weight is None else table.append_column("weight", pa.array(block.weight))
 
 
-def rfm_forecast(fitted: Fitted, rfm: Rfm, calendar: Calendar, options: ForecastOptions, by: str) -> pd.DataFrame:
+def rfm_forecast(fitted: Fitted, rfm: Rfm, window: Window, options: ForecastOptions, by: str) -> pd.DataFrame:
     """Everyone's purchases and revenue, a row a period. The BG/BB keeps to its own periods."""
     if isinstance(fitted.network, BgBb):
         steps = np.arange(1, periods_in(options.horizon, rfm.unit) + 1)
-        ends = period_edges(calendar, rfm.unit, steps) - calendar.cutoff
+        ends = period_edges(window, rfm.unit, steps) - window.cutoff
     else:
-        ends = period_ends(calendar, options.horizon, by)
+        ends = period_ends(window, options.horizon, by)
     totals: dict[str, np.ndarray] = {}
     for block, table, counts in _scored(fitted, rfm, replace(options, period_ends=tuple(ends), unlimited=False)):
         weights = {"purchases": block.counts}
@@ -88,7 +88,7 @@ def rfm_forecast(fitted: Fitted, rfm: Rfm, calendar: Calendar, options: Forecast
         totals = {name: totals.get(name, 0) + weight @ counts for name, weight in weights.items()}
     if by == "total":
         ends, totals = ends[-1:], {name: values.sum(keepdims=True) for name, values in totals.items()}
-    return pd.DataFrame({"end": calendar.dates(calendar.cutoff + ends), "days": np.diff(ends, prepend=0)} | totals)
+    return pd.DataFrame({"end": window.dates(window.cutoff + ends), "days": np.diff(ends, prepend=0)} | totals)
 
 
 def bg_bb_holdout(fitted: Fitted, given: RfmInput) -> dict[str, float]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
+from wtyd.data.window import Window
 from wtyd.errors import WtydError
 from wtyd.predict.cohorts import Future, latest_cohorts
 from wtyd.predict.timeline import period_starts
@@ -27,7 +27,7 @@ class Whole:
     def labels(self, customers: Customers) -> np.ndarray:
         return np.zeros(len(customers))
 
-    def cuts(self, calendar: Calendar, horizon: float) -> np.ndarray:
+    def cuts(self, window: Window, horizon: float) -> np.ndarray:
         """Days after the cutoff at which new customers start to get another label."""
         return np.empty(0)
 
@@ -41,18 +41,18 @@ class ByCohort(Whole):
     column = "cohort"
 
     def labels(self, customers: Customers) -> np.ndarray:
-        return customers.calendar.dates(period_starts(customers.calendar, customers.first_time, self.by))
+        return customers.window.dates(period_starts(customers.window, customers.first_time, self.by))
 
-    def cuts(self, calendar: Calendar, horizon: float) -> np.ndarray:
+    def cuts(self, window: Window, horizon: float) -> np.ndarray:
         days = np.arange(1.0, round(horizon) + 1)
-        cuts = days[:-1][np.diff(period_starts(calendar, calendar.cutoff + days, self.by)) > 0]
+        cuts = days[:-1][np.diff(period_starts(window, window.cutoff + days, self.by)) > 0]
         if len(cuts) > MOST_SEGMENTS:
             raise WtydError(f"That is over {MOST_SEGMENTS:,} cohorts. Choose a shorter horizon, or cohort:year.")
         return cuts
 
     def newcomers(self, future: Future, sample: Customers) -> Iterator[tuple[Any, Future]]:
-        calendar = sample.calendar
-        labels = calendar.dates(period_starts(calendar, calendar.cutoff + future.edges[1:].round(), self.by))
+        window = sample.window
+        labels = window.dates(period_starts(window, window.cutoff + future.edges[1:].round(), self.by))
         return ((label, future.only(labels == label)) for label in np.unique(labels))
 
 

@@ -20,9 +20,9 @@ def customer_table(
 ) -> pa.Table:
     """A row a customer. Times are in days."""
     arrays = {name: values.numpy() for name, values in scores.items()}
-    calendar = customers.calendar
+    window = customers.window
     wait = arrays["median_wait"].clip(max=100 * YEAR)
-    if not calendar.time_unit_days and not (customers.times % 1).any():
+    if not window.time_unit_days and not (customers.times % 1).any():
         wait = wait.round().clip(min=1)
     table = {
         "customer_id": customers.ids,
@@ -33,7 +33,7 @@ def customer_table(
         "purchases_low": arrays["purchases_low"].astype(np.int64),
         "purchases_high": arrays["purchases_high"].astype(np.int64),
         "p_alive_at_horizon": arrays["p_alive_at_horizon"],
-        "next_purchase": calendar.dates(calendar.cutoff + wait),
+        "next_purchase": window.dates(window.cutoff + wait),
         "median_remaining_lifetime": median_lifetime(fitted.network.population, histories, scores),
         **customer_value(fitted, customers, histories, scores, options),
     }

@@ -35,7 +35,7 @@ def expected_spend(
     """[B] the mean amount of the purchases that `scores` forecasts; without them, of one at the cutoff."""
     if fitted.spend is None or customers.amounts is None:
         return None
-    price = _prices(fitted.spend, customers.calendar.cutoff, scores or {}, options or ForecastOptions(1e-6))[0]
+    price = _prices(fitted.spend, customers.window.cutoff, scores or {}, options or ForecastOptions(1e-6))[0]
     return fitted.spend.posterior(customers, fitted.coding)[0] * price
 
 
@@ -46,7 +46,7 @@ def revenue_by_period(
     if (spend := fitted.spend) is None or customers.amounts is None:
         return None
     revenue = spend.posterior(customers, fitted.coding)[0][:, None] * purchases
-    return revenue * spend.prices.between(customers.calendar.cutoff + np.append(0, ends)) if spend.prices else revenue
+    return revenue * spend.prices.between(customers.window.cutoff + np.append(0, ends)) if spend.prices else revenue
 
 
 def revenue_variance(fitted: Fitted, customers: Customers, scores: Columns, amount: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ def customer_value(
     if fitted.spend is None or customers.amounts is None:
         return {}
     level, shape = fitted.spend.posterior(customers, fitted.coding)
-    return _value(fitted, level, shape, customers.calendar.cutoff, histories, scores, options)
+    return _value(fitted, level, shape, customers.window.cutoff, histories, scores, options)
 
 
 def new_customer_value(fitted: Fitted, covariates: Tensor, scores: Columns, options: ForecastOptions) -> Arrays:

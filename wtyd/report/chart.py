@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FixedFormatter, FixedLocator, LogLocator, MaxNLocator, NullLocator
 
-from wtyd.data.calendar import Calendar
+from wtyd.data.window import Window
 from wtyd.report.ticks import light_ticks
 
 INK, GREY, MIST = "#1d2733", "#66717f", "#e4e8ed"
@@ -112,10 +112,10 @@ def log_axis(axis: Axis, low: float, high: float) -> None:
     axis.set_major_formatter(_short)
 
 
-def time_axis(axes: Axes, calendar: Calendar, start: float, end: float) -> None:
+def time_axis(axes: Axes, window: Window, start: float, end: float) -> None:
     """Dates, or the log's own plain numbers. `start` and `end` are days since 1970."""
-    axes.set_xlim(*calendar.dates(np.array([start, end])))
-    if not calendar.time_unit_days:
+    axes.set_xlim(*window.dates(np.array([start, end])))
+    if not window.time_unit_days:
         ticks = AutoDateLocator(datetime.UTC, minticks=3, maxticks=8)
         axes.xaxis.set_major_locator(ticks)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks, datetime.UTC, show_offset=end - start < 366))

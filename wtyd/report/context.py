@@ -20,10 +20,10 @@ TIMELINE = (20, 120)  # purchases: the most wanted, as the cost goes with their 
 class Context:
     def __init__(self, evaluation: Evaluation) -> None:
         self.fitted, self.summary, self.base = evaluation.fitted, evaluation.summary, evaluation.base
-        self.scores, self.calendar = self.base.scores, self.base.sample.calendar
+        self.scores, self.window = self.base.scores, self.base.sample.window
         self.checked = self.base if self.base.summary["holdout"] else evaluation.backtest
         """Whichever assessment has a holdout, if either does."""
-        self._shares_pace = self.checked is self.base and self.calendar.holdout == self.base.options.horizon
+        self._shares_pace = self.checked is self.base and self.window.holdout == self.base.options.horizon
 
     @cached_property
     def broad(self) -> Steps:
@@ -61,8 +61,8 @@ class Context:
         fitted, sample, options = self.checked.fitted, self.checked.sample, self.checked.options
         names = ["expected_purchases", "p_active"]
         forecast = self.checked.scores[names]
-        if options.horizon != sample.calendar.holdout:
-            sample, options = thin(sample, RESCORED), replace(options, horizon=sample.calendar.holdout)
+        if options.horizon != sample.window.holdout:
+            sample, options = thin(sample, RESCORED), replace(options, horizon=sample.window.holdout)
             scores = score(fitted.network, sample.histories(fitted.coding), options)
             forecast = pd.DataFrame({name: scores[name].numpy() for name in names})
         past = sample.histories()

@@ -51,7 +51,7 @@ class Pace:
 
 def forecast_table(base: Assessment, pace: Pace, edges: np.ndarray) -> pd.DataFrame:
     """A row for each period between `edges`: `end`, `days`, `purchases` and `revenue`."""
-    table = {"end": base.sample.calendar.cutoff + edges[1:], "days": np.diff(edges)}
+    table = {"end": base.sample.window.cutoff + edges[1:], "days": np.diff(edges)}
     return pd.DataFrame(
         table | {of: base.summary["forecast"][of] * np.diff(pace.share(edges, of)) for of in pace.shares}
     )
@@ -70,17 +70,17 @@ class Business:
     @classmethod
     def of(cls, base: Assessment, pace: Pace, steps: Steps, known: pd.DataFrame) -> "Business":
         """`known` is the `forecast_table`."""
-        calendar, horizon = base.sample.calendar, base.options.horizon
-        sample, ends = base.sample.seen_from(replace(calendar, end=calendar.cutoff)), steps.after[1:]
+        window, horizon = base.sample.window, base.options.horizon
+        sample, ends = base.sample.seen_from(replace(window, end=window.cutoff)), steps.after[1:]
         acquisitions = forecast_acquisitions(base.arrivals, sample, horizon)
         future = follow_cohorts(base.fitted, sample, acquisitions, ends, np.empty(0))
-        complete = PeriodForecast(base.fitted, calendar, base.options, ends).completed
+        complete = PeriodForecast(base.fitted, window, base.options, ends).completed
         variance = thinned_variance(known["purchases"].to_numpy(), np.array(pace.variance))
         periods = complete(known.assign(variance=variance), future)
         whole = replace(future, each={name: values.sum(1, keepdims=True) for name, values in future.each.items()})
         total = complete(known.sum().to_frame().T.assign(variance=pace.variance), whole).iloc[0]
 
-        edges = calendar.cutoff + steps.before
+        edges = window.cutoff + steps.before
         days = (base.arrivals, base.daily)
         new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in days)
         past = {"new_customers": new, "total_purchases": new + repeats}

@@ -54,7 +54,7 @@ def _render(figures: Figures) -> str:
         "percent": "{:.0%}".format,
         "digits": _digits,
         "compact": _compact,
-        "date": context.calendar.show,
+        "date": context.window.show,
     }
     best = context.base.best
     return environment.get_template("page.html").render(
@@ -67,7 +67,7 @@ def _render(figures: Figures) -> str:
         sampled=len(scores) if len(scores) < summary["customers"] else None,
         period=context.broad.name or "period",
         periods=context.forecast.to_dict("records"),
-        best=best.assign(last=context.calendar.cutoff - best["total_time"] + best["recency"]).to_dict("records"),
+        best=best.assign(last=context.window.cutoff - best["total_time"] + best["recency"]).to_dict("records"),
         notes=_reading_notes(summary["data"]["reading"]),
     )
 

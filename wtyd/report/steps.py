@@ -22,7 +22,7 @@ class Steps:
     @classmethod
     def of(cls, assessment: Assessment, length: float, back: float, ahead: float) -> "Steps":
         """About `length` days each. The first and the last take up what remains of `back` and `ahead`."""
-        periods, cutoff = assessment.fitted.network.population.periods, assessment.sample.calendar.cutoff
+        periods, cutoff = assessment.fitted.network.population.periods, assessment.sample.window.cutoff
         coarse = periods is not None and periods.days > 1
         if periods and coarse:
             length = periods.days * (joined := max(round(length / periods.days), 1))
@@ -38,24 +38,24 @@ class Steps:
     @classmethod
     def fine(cls, assessment: Assessment) -> "Steps":
         """For lines over the whole log: weeks, days or the log's units, where it is long enough for those."""
-        calendar, first = assessment.sample.calendar, assessment.sample.first_time.min()
-        span = calendar.end - first
-        unit = calendar.time_unit_days or (7 if span > MOST_POINTS else 1)
+        window, first = assessment.sample.window, assessment.sample.first_time.min()
+        span = window.end - first
+        unit = window.time_unit_days or (7 if span > MOST_POINTS else 1)
         length = unit * math.ceil(span / unit / MOST_POINTS) if span >= 10 * unit else span / 20
-        return cls.of(assessment, length, calendar.cutoff - first, calendar.holdout)
+        return cls.of(assessment, length, window.cutoff - first, window.holdout)
 
     @classmethod
     def broad(cls, base: Assessment) -> "Steps":
         """For the forecast, and some years before it: months, or years for a long horizon."""
-        calendar, horizon = base.sample.calendar, base.options.horizon
+        window, horizon = base.sample.window, base.options.horizon
         length = YEAR if horizon > 3 * YEAR else LENGTHS["month"]
-        back = min(calendar.cutoff - base.sample.first_time.min() + 1, max(3 * YEAR, horizon))
+        back = min(window.cutoff - base.sample.first_time.min() + 1, max(3 * YEAR, horizon))
         steps = cls.of(base, length, back, horizon)
         before = steps.before[len(steps.before) > 2 :].round()  # the first is not a whole period
         periods = base.fitted.network.population.periods
         by_calendar = length < YEAR and not (periods and periods.days > 1)
         return cls(
-            steps.length, before, np.append(0, period_ends(calendar, horizon, "month")) if by_calendar else steps.after
+            steps.length, before, np.append(0, period_ends(window, horizon, "month")) if by_calendar else steps.after
         )
 
     @property

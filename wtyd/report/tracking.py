@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
 from wtyd.data.sampling import thin
+from wtyd.data.window import Window
 from wtyd.evaluation.assessment import Assessment
 from wtyd.predict.newcomers import cohort_purchases
 from wtyd.predict.timeline import period_starts
@@ -31,7 +31,7 @@ class Fit:
     def of(cls, base: Assessment, times: np.ndarray) -> "Fit":
         fitted, sample, first = base.fitted, base.sample, base.sample.first_time
         for by in ("month", "quarter", "year"):
-            starts, place = np.unique(period_starts(sample.calendar, first, by), return_inverse=True)
+            starts, place = np.unique(period_starts(sample.window, first, by), return_inverse=True)
             if len(starts) <= 2 * MOST_COHORTS:
                 break
         joined = math.ceil(len(starts) / MOST_COHORTS)
@@ -50,7 +50,7 @@ class Fit:
         sample = self.sample
         for start, size, expected in zip(*np.unique(self.cohort, return_counts=True), self.expected, strict=True):
             repeats = np.sort(sample.times[sample.is_repeat & (self.cohort == start)[sample.owner]])
-            label = sample.calendar.show(max(start, sample.first_time.min()))[:7]
+            label = sample.window.show(max(start, sample.first_time.min()))[:7]
             yield label, np.searchsorted(repeats, self.times + 1e-9) / size, expected / size
 
 
@@ -58,7 +58,7 @@ class Fit:
 class Tracking:
     """Running totals of repeat purchases at `times`."""
 
-    calendar: Calendar
+    window: Window
     times: np.ndarray
     actual: np.ndarray
     fitted: np.ndarray
@@ -70,17 +70,17 @@ class Tracking:
     @classmethod
     def of(cls, base: Assessment, assessment: Assessment, steps: Steps, pace: Pace | None) -> "Tracking":
         """`assessment` is `base` or its backtest, and `pace` its holdout's, if it has one."""
-        calendar, period, after = assessment.sample.calendar, steps.length, steps.after
-        before = calendar.cutoff + steps.before
-        times = np.append(before, calendar.cutoff + after[1:])
+        window, period, after = assessment.sample.window, steps.length, steps.after
+        before = window.cutoff + steps.before
+        times = np.append(before, window.cutoff + after[1:])
         actual, forecast = _actual(assessment, times, period), np.zeros(1)
         if pace:
             holdout = assessment.summary["holdout"]
             actual[len(before) - 1] = actual[-1] - holdout["actual"]  # the cutoff may split a day
             forecast = holdout["predicted"] * pace.share(after)
-        fit, known = Fit.of(base, times), (base.sample.first_time <= calendar.cutoff).sum()
+        fit, known = Fit.of(base, times), (base.sample.first_time <= window.cutoff).sum()
         fitted = fit.expected.sum(0)[: len(before)] * assessment.summary["customers"] / known
-        return cls(calendar, times, actual, fitted, fit, actual[len(before) - 1] + forecast)
+        return cls(window, times, actual, fitted, fit, actual[len(before) - 1] + forecast)
 
 
 def _actual(assessment: Assessment, times: np.ndarray, period: float) -> np.ndarray:

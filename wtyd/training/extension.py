@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from wtyd.data.customers import Customers
-from wtyd.data.events import read_events, seen
 from wtyd.data.histories import Histories
 from wtyd.data.periods import Periods
 from wtyd.data.sampling import thin
 from wtyd.data.settings import DAY, LogSettings
+from wtyd.data.tables.events import read_events, seen
 from wtyd.evaluation.origins import HISTORIES, Refit, deviance
 from wtyd.inference.mle.joint import JointLikelihood
 from wtyd.inference.mle.newton import climb, climb_jointly
@@ -81,9 +81,9 @@ def extend(
 
 
 def _structure(fitted: Fitted, population: Population, customers: Customers, calendar: Any) -> dict[str, Any]:
-    settings, cutoff = LogSettings.from_config(fitted.config["data"]), customers.calendar.cutoff
+    settings, cutoff = LogSettings.from_config(fitted.config["data"]), customers.window.cutoff
     first = float(customers.first_time.min())
-    periods = Periods.detect(customers.times[customers.times <= cutoff], customers.calendar, settings.resolution / DAY)
+    periods = Periods.detect(customers.times[customers.times <= cutoff], customers.window, settings.resolution / DAY)
     structure = {"periods": asdict(periods), "today": cutoff, "window": max(cutoff - first, periods.days)}
     structure |= {"typical_gap": fitted.network.units[0].item()}
     some = thin(customers, 5000).histories(fitted.coding)
@@ -123,9 +123,9 @@ def _backtests(fitted: Fitted, selection: Selection, sample: Customers) -> dict[
         expected = expected * correction.factor(learned, torch.from_numpy(design)).numpy()
         pace = (origin.past.frequency * days / origin.past.total_time.clamp(min=origin.days)).numpy()
         forecasts = {"wtyd": expected, "pareto_nbd": baseline.forecast.expected, "past_pace": pace}
-        date = sample.calendar.cutoff - math.ceil(days) if days >= 1 else sample.calendar.cutoff - days
+        date = sample.window.cutoff - math.ceil(days) if days >= 1 else sample.window.cutoff - days
         row = {
-            "origin": sample.calendar.show(date),
+            "origin": sample.window.show(date),
             "days": days,
             "customers": len(actual),
             "actual": int(actual.sum()),
@@ -136,7 +136,7 @@ def _backtests(fitted: Fitted, selection: Selection, sample: Customers) -> dict[
         squares["total"].append(math.log(actual.sum() / expected.sum()) ** 2 - noise)
         months = refit.forecast.monthly * actual.sum() / refit.forecast.monthly.sum()
         squares["month"] += (np.log((origin.monthly + 0.5) / (months + 0.5)) ** 2 - 1 / (months + 0.5)).tolist()
-        earlier = sample.seen_from(replace(sample.calendar, cutoff=date, end=sample.calendar.cutoff))
+        earlier = sample.seen_from(replace(sample.window, cutoff=date, end=sample.window.cutoff))
         if len(earlier) and (spend := expected_spend(fitted, earlier)) is not None:
             count, total = earlier.spending(held_out=True)
             if total.sum() > 0 and count @ spend > 0:

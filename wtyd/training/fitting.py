@@ -8,14 +8,14 @@ from typing import Any
 
 from lightning.pytorch import Callback
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers
 from wtyd.data.datamodule import Source
 from wtyd.data.histories import Histories
 from wtyd.data.sampling import Folds
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
 from wtyd.data.truncation import left_truncation_warnings
+from wtyd.data.window import Window
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import Config
 from wtyd.inference.parallel import one_thread
@@ -42,14 +42,14 @@ class Prepared:
     @classmethod
     def of(cls, store: Store, config: Config) -> "Prepared":
         settings = log_settings(config)
-        calendar = Calendar.of(store, settings, config["data"]["cutoff"], config["data"]["end"])
-        folds = Folds.of(store, calendar)
+        window = Window.of(store, settings, config["data"]["cutoff"], config["data"]["end"])
+        folds = Folds.of(store, window)
         if config["cold_start"]["fraction"]:
             folds = TrainingFolds.without_some(folds, config)
         customers = folds.read(0)
         if not customers.tally().any():
             raise WtydError(
-                f"There are no repeat purchases by {calendar.show(calendar.cutoff)}, so there is nothing to learn "
+                f"There are no repeat purchases by {window.show(window.cutoff)}, so there is nothing to learn "
                 "from. Check the customer column, or use a longer log or a later data.cutoff."
             )
 
@@ -60,7 +60,7 @@ class Prepared:
         spend, doubts = learn_spend(customers, coding, config["spend"])
         histories = customers.histories(coding)
         record: dict[str, Any] = {"warnings": left_truncation_warnings(customers) + warnings + doubts}
-        record |= {"cutoff": calendar.cutoff, "customers": folds.customers}
+        record |= {"cutoff": window.cutoff, "customers": folds.customers}
         fitted = Fitted(start_network(config, histories), shareable(config), coding, spend, record)
         held_out = None
         if isinstance(folds, TrainingFolds):

@@ -10,9 +10,9 @@ from typing import Any
 
 from filelock import FileLock
 
-from wtyd.data.prepare import open_store
 from wtyd.data.settings import LogSettings
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
+from wtyd.data.store.prepare import open_store
 from wtyd.errors import WtydError
 
 _VARIABLE = "WTYD_RANK_ZERO_OUT"  # Lightning runs the command again for each rank, and `out` may hold the time

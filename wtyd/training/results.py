@@ -34,8 +34,8 @@ def score_everyone(fitted: Fitted, folds: Folds, config: Config, folder: RunFold
             write(table)
             bar.update(len(table))
 
-        options = ForecastOptions.of(config, folds.calendar.holdout)
-        return summarize(fitted, folds.store, folds.calendar, options, world, keep, config["report"])
+        options = ForecastOptions.of(config, folds.window.holdout)
+        return summarize(fitted, folds.store, folds.window, options, world, keep, config["report"])
 
 
 def write_report(evaluation: Evaluation, folder: RunFolder) -> dict[str, Any]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from wtyd.data.covariates import Coding
 from wtyd.data.export import table_writer
-from wtyd.data.opportunities import RfmInput, open_rfm
-from wtyd.data.rfm import Rfm
 from wtyd.data.sampling import FOLD_CUSTOMERS, FOLD_PURCHASES
+from wtyd.data.tables.opportunities import RfmInput, open_rfm
+from wtyd.data.tables.rfm import Rfm
 from wtyd.durations import to_days
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import PARTS, Config, build_network
@@ -98,7 +98,7 @@ def _fit(given: RfmInput, config: Config, discrete: bool) -> Fitted:
     if given.is_table:  # its unit says nothing about how to read a log later on
         kept["data"] |= {"time_unit": None, "period": "1d", "amount_column": None}
     else:
-        record["cutoff"] = given.calendar.cutoff
+        record["cutoff"] = given.window.cutoff
     return replace(fitted, config=kept, spend=spend, record=record | {"warnings": fitted.record["warnings"] + doubts})
 
 

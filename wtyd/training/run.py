@@ -8,8 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from wtyd.data.prepare import open_store
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
+from wtyd.data.store.prepare import open_store
 from wtyd.inference.assembly import Config
 from wtyd.inference.parallel import one_thread
 from wtyd.model import ParetoLifetime, Weibull

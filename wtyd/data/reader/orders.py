@@ -8,7 +8,6 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wtyd.data import repeats
 from wtyd.data.census import DayCensus
 from wtyd.data.reader import columns, scan
 from wtyd.data.reader.attributes import Attribute
@@ -22,6 +21,7 @@ from wtyd.data.reader.sources import Source, as_source, open_table
 from wtyd.data.reader.table import PART, Table
 from wtyd.data.reading import Reading
 from wtyd.data.settings import DAY, LogSettings
+from wtyd.data.store import repeats
 from wtyd.errors import WtydError
 
 _COVARIATE = "covariate "  # keeps a covariate called `price` apart from the price
@@ -41,7 +41,7 @@ class Orders:
         log = open_table(source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading)
         self.name = log.name = name or log.name
         if not settings.date_column and any(columns.mentions(column, r"frequency\w*|x") for column in log.columns):
-            from wtyd.data.rfm import refuse_rfm  # which imports torch
+            from wtyd.data.tables.rfm import refuse_rfm  # which imports torch
 
             refuse_rfm(log.columns, self.name)
         self._log, chosen, order, self._totals, self._emails = interpret(log, settings, scratch / "spool", reading)

@@ -15,7 +15,7 @@ from wtyd.data.reader.columns import PEOPLE, mentions
 from wtyd.data.reader.decoding import marked_encoding, unpacked
 from wtyd.data.reader.table import Table, from_objects, row_of
 from wtyd.data.settings import LogSettings
-from wtyd.data.spool import Spool
+from wtyd.data.store.spool import Spool
 from wtyd.errors import WtydError
 
 MAX_DOCUMENT = 1 << 28  # characters; as Python objects they take about ten times as many bytes

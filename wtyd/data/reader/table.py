@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.data.reader.cells import as_text, plain
-from wtyd.data.spool import Spool
+from wtyd.data.store.spool import Spool
 
 BATCH_ROWS = 1 << 18
 PART = -1

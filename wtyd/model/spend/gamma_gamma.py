@@ -109,7 +109,7 @@ class Spend:
 def free_orders(customers: Customers) -> np.ndarray:
     """[B] the repeat purchases up to the cutoff that came to nothing."""
     free = np.flatnonzero(customers.amounts == 0)
-    free = free[customers.is_repeat[free] & (customers.times[free] <= customers.calendar.cutoff)]
+    free = free[customers.is_repeat[free] & (customers.times[free] <= customers.window.cutoff)]
     return np.bincount(customers.owner[free], minlength=len(customers))
 
 

@@ -31,8 +31,8 @@ def learn_spend(customers: Customers, coding: Coding, settings: Mapping[str, Any
         return None, []
     if not any(settings[name] for name in ADDITIONS):
         return fit_spend(*customers.spending())
-    cutoff = customers.calendar.cutoff
-    customers = customers.seen_from(replace(customers.calendar, end=cutoff))
+    cutoff = customers.window.cutoff
+    customers = customers.seen_from(replace(customers.window, end=cutoff))
     total = customers.spending()[1]
     if (total > 0).sum() < FEWEST_CUSTOMERS:
         return None, [TOO_FEW]

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wtyd.data.spool import Spool
+from wtyd.data.store.spool import Spool
 from wtyd.data.threads import map_ahead
 
 PART_ROWS = 400_000

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from wtyd.data.layout import FORMAT_VERSION, METADATA_KEY, RESERVED, Outline, block_size
+from wtyd.data.store.layout import FORMAT_VERSION, METADATA_KEY, RESERVED, Outline, block_size
 
 
 def write_store(

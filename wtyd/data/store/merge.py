@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wtyd.data.partition import sort_key
-from wtyd.data.repeats import counted_once
+from wtyd.data.store.partition import sort_key
+from wtyd.data.store.repeats import counted_once
 from wtyd.errors import WtydError
 
 _ROUNDING = 1e-12  # of an order: a refund of 0.1 + 0.2 still cancels 0.3

@@ -1,4 +1,4 @@
-"""The cutoff and the end of the holdout, as days since 1970."""
+"""The window of observation: the cutoff and the end of the holdout, as days since 1970."""
 
 import contextlib
 import datetime
@@ -11,7 +11,7 @@ import pandas as pd
 
 from wtyd.data.census import show
 from wtyd.data.settings import DAY, LogSettings
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
 from wtyd.durations import to_days
 from wtyd.errors import WtydError
 
@@ -20,7 +20,7 @@ GRACE = 14  # days: a small shop's last order may come this long before its expo
 
 
 @dataclass(frozen=True)
-class Calendar:
+class Window:
     """Purchases up to and on `cutoff` are known; those in (cutoff, end] are held out."""
 
     cutoff: float
@@ -37,16 +37,16 @@ class Calendar:
         end: Date | None = None,
         *,
         names: tuple[str, str] = ("data.cutoff", "data.end"),
-    ) -> "Calendar":
+    ) -> "Window":
         """With no cutoff everything up to `end` is known. `names` are the settings to blame in errors."""
         observed = observed_until(store, settings)
         observed = store.last_time if observed is None else observed
         last = observed if end is None else _to_time(end, store, settings, names[1])
         known = last if cutoff is None else _to_time(cutoff, store, settings, names[0])
         period = to_days(settings.period, "data.period") if settings.period else 0
-        calendar = cls(known, last, period if period > 1 else None, store.time_unit_days)
+        window = cls(known, last, period if period > 1 else None, store.time_unit_days)
 
-        span = f"the log, which runs from {calendar.show(store.first_time)} to {calendar.show(observed)}"
+        span = f"the log, which runs from {window.show(store.first_time)} to {window.show(observed)}"
         slack = max(31, (store.last_time - store.first_time) / 10)
         fix = "Choose a date within it, or set data.observed_until if observation went on after the last order."
         if cutoff is not None and not store.first_time <= known <= max(last, observed + GRACE):
@@ -55,17 +55,17 @@ class Calendar:
             raise WtydError(f"{names[1]}={end} lies too far outside {span}. {fix}")
         if end is not None and last < known:
             raise WtydError(f"{names[1]}={end} is before {names[0]}={cutoff}. Choose a later end.")
-        return calendar if last > known else cls(known, known, calendar.period, calendar.time_unit_days)
+        return window if last > known else cls(known, known, window.period, window.time_unit_days)
 
     @classmethod
-    def as_of(cls, store: Store, settings: LogSettings, date: Date | None, name: str = "as_of") -> "Calendar":
+    def as_of(cls, store: Store, settings: LogSettings, date: Date | None, name: str = "as_of") -> "Window":
         """Everything up to `date` is known. It may lie any distance past the log, which then counts as silence."""
-        calendar = cls.of(store, settings)
-        time = calendar.cutoff if date is None else _to_time(date, store, settings, name)
+        window = cls.of(store, settings)
+        time = window.cutoff if date is None else _to_time(date, store, settings, name)
         if time < store.first_time:
-            first = calendar.show(store.first_time)
+            first = window.show(store.first_time)
             raise WtydError(f"{name}={date} is before the log's first purchase, {first}. Choose a later date.")
-        return cls(time, time, calendar.period, calendar.time_unit_days)
+        return cls(time, time, window.period, window.time_unit_days)
 
     @property
     def holdout(self) -> float:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from wtyd.data.calendar import Calendar, Date
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.prepare import open_store
 from wtyd.data.present import open_for_scoring
 from wtyd.data.reading import Reading
-from wtyd.data.rfm import Rfm, read_rfm
 from wtyd.data.settings import LogSettings
-from wtyd.data.store import Store
+from wtyd.data.store.file import Store
+from wtyd.data.store.prepare import open_store
+from wtyd.data.tables.rfm import Rfm, read_rfm
+from wtyd.data.window import Date, Window
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 
@@ -23,7 +23,7 @@ from wtyd.errors import WtydError
 @dataclass(frozen=True)
 class RfmInput:
     rfm: Rfm
-    calendar: Calendar
+    window: Window
     reading: dict[str, Any]
     notes: list[str]
     warnings: list[str]
@@ -35,7 +35,7 @@ class RfmInput:
 
     @property
     def periods_held_out(self) -> int:
-        return _periods_held_out(self.calendar, self.rfm.unit)
+        return _periods_held_out(self.window, self.rfm.unit)
 
 
 def open_rfm(
@@ -62,40 +62,40 @@ def open_rfm(
                 f"BG/BB's period is {unit:g} days, unlike data.time_unit={settings.time_unit}. Make them agree."
             )
         notes = [note for note in reading.notes() if note not in reading.warnings()]
-        return RfmInput(rfm, Calendar(0.0, 0.0, None, unit), reading.summary(), notes, reading.warnings())
+        return RfmInput(rfm, Window(0.0, 0.0, None, unit), reading.summary(), notes, reading.warnings())
     if not discrete or not unit:
         return None
     with ExitStack() as stack:
         if record is None:
             store = stack.enter_context(open_store(source, settings))
-            calendar = Calendar.of(store, settings, dates["cutoff"], dates["end"])
+            window = Window.of(store, settings, dates["cutoff"], dates["end"])
         else:
-            store, calendar = stack.enter_context(open_for_scoring(source, settings, record, **dates))
-        rfm, held_out = _from_log(store, calendar, unit)
+            store, window = stack.enter_context(open_for_scoring(source, settings, record, **dates))
+        rfm, held_out = _from_log(store, window, unit)
     late = store.customers - len(rfm)
-    left_out = f"{late:,} customers first bought after {calendar.show(calendar.cutoff)}, and are left out."
+    left_out = f"{late:,} customers first bought after {window.show(window.cutoff)}, and are left out."
     notes = [note for note in store.notes if note not in store.warnings] + [left_out] * (late > 0)
     return RfmInput(
-        rfm, calendar, store.reading, notes, store.warnings + [left_out] * (late > 0 and "as_of" in dates), held_out
+        rfm, window, store.reading, notes, store.warnings + [left_out] * (late > 0 and "as_of" in dates), held_out
     )
 
 
-def period_edges(calendar: Calendar, period: float, steps: np.ndarray) -> np.ndarray:
+def period_edges(window: Window, period: float, steps: np.ndarray) -> np.ndarray:
     """The last moments of the periods that end `steps` periods after the cutoff. Months are the calendar's."""
     months = period / (YEAR / 12)
-    if calendar.time_unit_days or abs(months - round(months)) > 1e-9 * months:
-        return calendar.cutoff + period * steps
+    if window.time_unit_days or abs(months - round(months)) > 1e-9 * months:
+        return window.cutoff + period * steps
     # Counted from the next day, so that a cutoff at a month's end gives whole months.
-    tomorrow = np.datetime64(int(np.floor(calendar.cutoff)) + 1, "D")
+    tomorrow = np.datetime64(int(np.floor(window.cutoff)) + 1, "D")
     month = tomorrow.astype("datetime64[M]")
     starts = month + round(months) * steps
     days = np.minimum(starts.astype("datetime64[D]") + (tomorrow - month), (starts + 1).astype("datetime64[D]"))
-    return days.astype(float) - 1 + calendar.cutoff % 1
+    return days.astype(float) - 1 + window.cutoff % 1
 
 
-def _from_log(store: Store, calendar: Calendar, period: float) -> tuple[Rfm, np.ndarray]:
+def _from_log(store: Store, window: Window, period: float) -> tuple[Rfm, np.ndarray]:
     """In whole periods counted back from the cutoff; and `RfmInput.held_out`."""
-    parts = [_block(customers, period) for customers in read_customers(store, replace(calendar, period=None))]
+    parts = [_block(customers, period) for customers in read_customers(store, replace(window, period=None))]
     ids, *arrays = zip(*parts, strict=True)
     frequency, recency, total_time, mean, *held_out = map(np.concatenate, arrays)
     rfm = Rfm(period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean if store.has_amounts else None)
@@ -103,12 +103,12 @@ def _from_log(store: Store, calendar: Calendar, period: float) -> tuple[Rfm, np.
 
 
 def _block(customers: Customers, period: float) -> tuple[Any, ...]:
-    calendar = customers.calendar
-    steps = np.arange(-int((calendar.cutoff - customers.times.min()) / period) - 2, int(calendar.holdout / period) + 3)
-    slot = steps[np.searchsorted(period_edges(calendar, period, steps) + 1e-9, customers.times)]  # the last known is 0
+    window = customers.window
+    steps = np.arange(-int((window.cutoff - customers.times.min()) / period) - 2, int(window.holdout / period) + 3)
+    slot = steps[np.searchsorted(period_edges(window, period, steps) + 1e-9, customers.times)]  # the last known is 0
     first = slot[customers.start]
     repeat = customers.is_repeat & (np.diff(slot, prepend=0) > 0)
-    known, later = slot <= 0, (slot > 0) & (slot <= _periods_held_out(calendar, period))
+    known, later = slot <= 0, (slot > 0) & (slot <= _periods_held_out(window, period))
     frequency, held_out = (np.bincount(customers.owner[repeat & part], minlength=len(first)) for part in (known, later))
     recency, last = (
         np.maximum.reduceat(np.where(by, slot, steps[0]), customers.start) for by in (known, known | later)
@@ -123,6 +123,6 @@ def _block(customers: Customers, period: float) -> tuple[Any, ...]:
     return customers.ids, frequency, recency - first, -first, mean, held_out, last - first
 
 
-def _periods_held_out(calendar: Calendar, period: float) -> int:
-    steps = np.arange(1, int(calendar.holdout / period) + 3)
-    return int((period_edges(calendar, period, steps) <= calendar.end + 1e-9).sum())
+def _periods_held_out(window: Window, period: float) -> int:
+    steps = np.arange(1, int(window.holdout / period) + 3)
+    return int((period_edges(window, period, steps) <= window.end + 1e-9).sum())

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from wtyd.data.layout import BLOCK_CUSTOMERS, RESERVED, Outline, is_store, read_metadata
 from wtyd.data.reader.cells import is_number, plain
 from wtyd.data.reader.dates import microseconds
 from wtyd.data.reader.parquet import data_files, open_parquet
 from wtyd.data.reader.sources import existing_path
 from wtyd.data.settings import DAY
-from wtyd.data.store_check import check_store, plain_ids
+from wtyd.data.store.check import check_store, plain_ids
+from wtyd.data.store.layout import BLOCK_CUSTOMERS, RESERVED, Outline, is_store, read_metadata
 from wtyd.errors import WtydError
 
 

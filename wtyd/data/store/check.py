@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wtyd.data.layout import BLOCK_CUSTOMERS, RESERVED, Outline, block_size, is_list
-from wtyd.data.partition import by_customer
 from wtyd.data.reader.cells import is_number, plain
 from wtyd.data.reader.dates import microseconds
 from wtyd.data.reader.parquet import data_files, open_parquet
 from wtyd.data.settings import DAY
+from wtyd.data.store.layout import BLOCK_CUSTOMERS, RESERVED, Outline, block_size, is_list
+from wtyd.data.store.partition import by_customer
 from wtyd.errors import WtydError
 
 _EARLIEST, _LATEST = -2_900_000 * DAY, 2_900_000 * DAY  # placeholders such as 9999-12-31 lie beyond

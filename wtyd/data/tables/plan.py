@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.data.calendar import Calendar
+from wtyd.data.window import Window
+from wtyd.durations import YEAR
 from wtyd.errors import WtydError
-from wtyd.predict.acquisition import Acquisitions
 
 Plan: TypeAlias = pd.DataFrame | pd.Series | pa.Table | Mapping[Any, Any] | str | os.PathLike[str]
 
@@ -25,7 +26,31 @@ _PERIOD = re.compile(r"\d{4}(-?Q[1-4]|-\d\d|-?\d\d-?\d\d)?", re.IGNORECASE)
 _DATE_NAMES = ("start", "date", "day", "week", "month", "quarter", "year", "period", "end")
 
 
-def read_plan(plan: Plan, calendar: Calendar, horizon: float) -> Acquisitions:
+@dataclass(frozen=True)
+class Acquisitions:
+    """Running totals of new customers at `days` after the cutoff."""
+
+    days: np.ndarray  # [F]
+    expected: np.ndarray  # [F]
+    draws: np.ndarray | None = None  # [D, F] of the expectation; None where the numbers are given, not forecast
+    warnings: tuple[str, ...] = ()
+
+    def between(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The customers expected between `edges` [K + 1], and draws [D, K] of the number that come."""
+        if self.draws is None:
+            expected = np.diff(np.interp(edges, self.days, self.expected))
+            return expected, expected[None]
+        years = np.ceil((edges - self.days[-1]).clip(min=0) / YEAR)  # beyond the last day
+
+        def added(totals: np.ndarray) -> np.ndarray:
+            at = np.interp(np.append(edges - years * YEAR, self.days[-1] - YEAR), self.days, totals)
+            return np.diff(at[:-1] + years * (totals[-1] - at[-1]))
+
+        means = np.clip([added(draw) for draw in self.draws], 0, 1e15)
+        return added(self.expected), np.random.default_rng(0).poisson(means)
+
+
+def read_plan(plan: Plan, window: Window, horizon: float) -> Acquisitions:
     """Each row's customers arrive evenly over its period."""
     table = _table(plan)
     dated = next((name for name in _DATE_NAMES if name in table), next(iter(table), None))
@@ -38,16 +63,16 @@ def read_plan(plan: Plan, calendar: Calendar, horizon: float) -> Acquisitions:
         row = table.iloc[bad.argmax()].fillna("nothing")
         raise WtydError(f"The plan has {row[counted]} as {counted} for {row[dated]}. Give a number, 0 or more.")
 
-    spans = np.array([_span(cell, calendar) for cell in table[dated]])  # [rows, 2] days since 1970
+    spans = np.array([_span(cell, window) for cell in table[dated]])  # [rows, 2] days since 1970
     if "end" in table and dated != "end":
-        spans[:, 1] = [_span(cell, calendar)[1] for cell in table["end"]]
+        spans[:, 1] = [_span(cell, window)[1] for cell in table["end"]]
     order = spans[:, 0].argsort(kind="stable")
     (starts, ends), counts = spans[order].T, counts[order]
-    today = calendar.cutoff if calendar.time_unit_days else math.floor(calendar.cutoff) + 1
+    today = window.cutoff if window.time_unit_days else math.floor(window.cutoff) + 1
     if ("end" not in table or dated == "end") and (ends - starts <= 1).all():  # single dates only mark periods off
-        month_ends = not calendar.time_unit_days and pd.DatetimeIndex(calendar.dates(starts)).is_month_end.all()
+        month_ends = not window.time_unit_days and pd.DatetimeIndex(window.dates(starts)).is_month_end.all()
         starts, ends = _ending(ends, today) if dated == "end" or month_ends else _starting(starts)
-    _check(starts, ends, today, horizon, calendar)
+    _check(starts, ends, today, horizon, window)
 
     edges, totals = np.column_stack([starts, ends]).ravel(), np.repeat(np.append(0, counts.cumsum()), 2)[1:-1]
     return Acquisitions(edges - today, totals)
@@ -87,15 +112,15 @@ def _read(path: Path) -> pd.DataFrame:
         raise WtydError(f"Cannot read the plan {path}: {' '.join(str(error).split())[:90]}. {_SHAPE}") from error
 
 
-def _span(cell: Any, calendar: Calendar) -> tuple[float, float]:
+def _span(cell: Any, window: Window) -> tuple[float, float]:
     """When a day, month, quarter or year starts and ends; a plain number is a moment."""
     with contextlib.suppress(ValueError):
-        if calendar.time_unit_days:
-            if math.isfinite(time := float(str(cell)) * calendar.time_unit_days):
+        if window.time_unit_days:
+            if math.isfinite(time := float(str(cell)) * window.time_unit_days):
                 return time, time
         elif isinstance(cell, pd.Period) or _PERIOD.fullmatch(cell := re.sub(r"[ T]00:00.*", "", str(cell).strip())):
             return pd.Period(cell).asfreq("D", "start").ordinal, pd.Period(cell).asfreq("D", "end").ordinal + 1
-    fix = "a plain number, as the log's dates are" if calendar.time_unit_days else "2025-01-31, 2025-01, 2025Q1 or 2025"
+    fix = "a plain number, as the log's dates are" if window.time_unit_days else "2025-01-31, 2025-01, 2025Q1 or 2025"
     raise WtydError(f"The plan has {cell} for a date. Write it as {fix}.")
 
 
@@ -117,19 +142,19 @@ def _ending(ends: np.ndarray, today: float) -> tuple[np.ndarray, np.ndarray]:
     return np.append(first, ends[:-1]), ends
 
 
-def _check(starts: np.ndarray, ends: np.ndarray, today: float, horizon: float, calendar: Calendar) -> None:
+def _check(starts: np.ndarray, ends: np.ndarray, today: float, horizon: float, window: Window) -> None:
     def last_day(end: float) -> str:
-        return calendar.show(end - (not calendar.time_unit_days))
+        return window.show(end - (not window.time_unit_days))
 
     if (clash := (ends <= starts) | (starts < np.append(-np.inf, ends[:-1]))).any():
-        where = calendar.show(starts[clash.argmax()])
+        where = window.show(starts[clash.argmax()])
         raise WtydError(f"The plan's periods repeat, overlap or run backwards at {where}. Give each period one row.")
     if (gap := (starts[1:] > ends[:-1] + 1e-6) & (starts[1:] > today) & (ends[:-1] < today + horizon)).any():
         where = last_day(ends[gap.argmax()])
         raise WtydError(f"The plan skips the period after {where}. Add its row, with 0 if no one is to come.")
     if starts[0] > today + SLACK:
         raise WtydError(
-            f"The plan starts on {calendar.show(starts[0])}, but the forecast on {calendar.show(today)}. "
+            f"The plan starts on {window.show(starts[0])}, but the forecast on {window.show(today)}. "
             "Add a row for the time between."
         )
     if ends[-1] < today + horizon - SLACK:

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from wtyd.data.calendar import Calendar
 from wtyd.data.customers import Customers
-from wtyd.data.layout import block_size
 from wtyd.data.reader import columns, scan
 from wtyd.data.reader.attributes import Attribute
 from wtyd.data.reader.ids import Ids
@@ -20,6 +18,8 @@ from wtyd.data.reader.sources import as_source, open_table
 from wtyd.data.reader.table import Table
 from wtyd.data.reading import Reading
 from wtyd.data.settings import FIRST_AMOUNT, LogSettings
+from wtyd.data.store.layout import block_size
+from wtyd.data.window import Window
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 
@@ -90,7 +90,7 @@ class Rfm:
         )
         amounts = None if self.monetary_value is None else np.where(number > 0, self.monetary_value[owner], np.nan)
         attributes = self.attributes or pa.table({"row": self.frequency}).drop_columns("row")
-        return Customers(Calendar(0.0, 0.0, None, self.unit), self.ids, counts, times, amounts, attributes)
+        return Customers(Window(0.0, 0.0, None, self.unit), self.ids, counts, times, amounts, attributes)
 
 
 def _find(names: Sequence[str]) -> dict[str, int]:

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from wtyd.data.partition import by_customer
 from wtyd.data.reader.cells import matches
 from wtyd.data.reader.days import readings
 from wtyd.data.reader.decoding import MAX_LINE_BYTES, unpacked
@@ -19,6 +18,7 @@ from wtyd.data.reader.parquet import data_files
 from wtyd.data.reader.sources import Source, singles
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
+from wtyd.data.store.partition import by_customer
 from wtyd.errors import WtydError
 
 LAYOUT = (

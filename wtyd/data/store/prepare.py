@@ -12,20 +12,20 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from wtyd.atomic import atomic_path
-from wtyd.data import fec
 from wtyd.data.census import show
-from wtyd.data.fingerprint import fingerprint, inputs
-from wtyd.data.layout import RESERVED, Outline, is_store, read_metadata
-from wtyd.data.merge import merge_orders
-from wtyd.data.partition import by_customer
+from wtyd.data.reader import fec
 from wtyd.data.reader.columns import listing
 from wtyd.data.reader.orders import Orders
 from wtyd.data.reader.parquet import is_parquet
 from wtyd.data.reader.sources import Single, Source, as_source
 from wtyd.data.reading import Reading
 from wtyd.data.settings import DAY, FIRST_AMOUNT, LogSettings
-from wtyd.data.store import Store
-from wtyd.data.store_writer import write_store
+from wtyd.data.store.file import Store
+from wtyd.data.store.fingerprint import fingerprint, inputs
+from wtyd.data.store.layout import RESERVED, Outline, is_store, read_metadata
+from wtyd.data.store.merge import merge_orders
+from wtyd.data.store.partition import by_customer
+from wtyd.data.store.writer import write_store
 from wtyd.data.threads import map_ahead
 from wtyd.errors import WtydError
 
