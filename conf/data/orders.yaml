@@ -12,6 +12,7 @@ date_column: null
 amount_column: null
 quantity_column: null
 price_column: null
+discount_column: null
 date_order: null
 date_format: null
 time_unit: null
@@ -24,9 +25,10 @@ sheet: null
 cycle_start: null
 cycle_end: null
 
-# What the rows mean. See docs/exports.md.
+# What the rows mean.
 keep: null # such as status:paid
 drop: null
 amount_per: null # row, or the column of order numbers
+refunds: order # or customer, to net refunds that have no order number too
 observed_until: null # a date or today, if that is after the last order
 rules_off: []

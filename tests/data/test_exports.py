@@ -9,65 +9,12 @@ import pandas as pd
 import psutil
 import pyarrow as pa
 import pytest
+from exports import EMAILS, EXTRA, NUMBERED, PLAIN, RIGHT, ROWS, Read
 
 from wtyd.data.reader import sample, text
 from wtyd.data.reader.ids import is_id
-from wtyd.data.settings import LogSettings
 from wtyd.data.store import prepare, spool
-from wtyd.data.store.prepare import open_store
 from wtyd.errors import WtydError
-
-
-def shop(customers=40, rows=240):
-    random = np.random.default_rng(4)
-    log = pd.DataFrame(
-        {
-            "customer_id": random.integers(101, 101 + customers, rows),
-            "date": (np.datetime64("2022-03-01") + random.integers(300, size=rows)).astype(str),
-            "amount": random.integers(900, 9000, rows) / 100,
-        }
-    )
-    return log.drop_duplicates(["customer_id", "date"]).sort_values("date").reset_index(drop=True)
-
-
-PLAIN = shop()
-ROWS = len(PLAIN)
-NUMBERED = PLAIN.assign(order_id=range(5000, 5000 + ROWS))
-EMAILS = "p" + PLAIN.customer_id.astype(str) + "@example.org"
-EXTRA = pd.DataFrame({"customer_id": [101, 102, 999], "date": "2022-12-28", "amount": 77.0, "order_id": [1, 2, 3]})
-
-
-class Read:
-    def __init__(self, source, **settings):
-        with open_store(source, LogSettings.from_mapping(settings)) as store:
-            block = store.block(0)
-        self.counts = {rule: count for rule, count in store.reading["counts"].items() if count}
-        self.columns, self.warnings, self.said = store.reading["columns"], store.warnings, " ".join(store.notes)
-        self.ids, self.amounts = block.ids.to_pylist(), block.amounts
-        amounts = np.zeros(len(block.times)) if block.amounts is None else block.amounts.round(6)
-        pieces = zip(*(np.split(each, block.offsets[1:-1]) for each in (block.times, amounts)), strict=True)
-        self.histories = sorted((times.tolist(), spent.tolist()) for times, spent in pieces)
-
-
-RIGHT = sorted(
-    ((pd.to_datetime(rows.date) - pd.Timestamp(0)).dt.days.tolist(), rows.amount.tolist())
-    for _, rows in PLAIN.groupby("customer_id")
-)
-
-
-@pytest.fixture
-def read(tmp_path):
-    """As a text file; with no settings also as a DataFrame, which must read the same."""
-
-    def read(frame, **settings):
-        frame.to_csv(tmp_path / "log.csv", index=False)
-        found = Read(tmp_path / "log.csv", **settings)
-        if not settings:
-            typed = Read(frame)
-            assert (typed.histories, typed.counts) == (found.histories, found.counts)
-        return found
-
-    return read
 
 
 def lines(log=NUMBERED):
@@ -84,7 +31,7 @@ def lines(log=NUMBERED):
         ("Financial Status", "partially_refunded", "refunded", "refunded"),
         ("payment_state", "COMPLETE", "Payment Declined", "failed"),
         ("Zahlungsstatus", "Bezahlt", "Storniert", "cancelled"),
-        ("how_it_went", "ok", "failed", "failed"),
+        ("how_it_went", "paid", "failed", "failed"),
         ("flag", None, "VOIDED", "cancelled"),
         ("Gift Type", "Pledge Payment", "Pledge", "pledged"),
         ("StageName", "Closed Won", "Pledged", "pledged"),

@@ -125,3 +125,9 @@ def test_a_bulk_file_read_as_orders_names_the_setting_and_no_donor(tmp_path):
     with pytest.raises(WtydError, match=r"data\.format=fec") as raised:
         prepare(tmp_path / "itcont.txt", tmp_path / "store.parquet", LogSettings())
     assert "DONOR" not in str(raised.value)
+
+
+def test_a_record_counts_once_and_a_paper_filing_counts(tmp_path):
+    gifts = line(SUB_ID="41"), line(SUB_ID="42", ENTITY_TP="")
+    store = read(tmp_path, *gifts, *gifts)
+    assert (store.block(0).amounts.tolist(), store.reading["counts"]["fec_repeated_records"]) == ([50], 2)

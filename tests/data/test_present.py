@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wtyd.data.present import open_for_scoring
+from wtyd.data.present import memory_of, open_for_scoring
 from wtyd.data.settings import LogSettings
 from wtyd.data.store.prepare import open_store, prepare
 from wtyd.data.window import Window
@@ -103,3 +103,26 @@ def test_the_end_of_one_log_is_not_carried_to_the_next():
     trained = {"path": None, "observed_until": "2024-01-08", "date_order": "dmy"}
     assert LogSettings.from_config(trained).observed_until == "2024-01-08"
     assert LogSettings.from_config(trained, {}) == LogSettings(date_order="dmy")
+
+
+@pytest.mark.parametrize("silence", [352, 170])
+def test_the_start_of_a_second_season_is_kept(silence):
+    end, said = end_of(log_of([30] * 14 + [0] * silence + [6]))
+    assert end == 14 + silence and "If they are mistyped" in said
+
+
+def test_a_log_of_only_the_latest_orders_gets_a_warning():
+    log = log_of(STEADY, customers=900)
+    with open_store(log, LogSettings()) as store:
+        record = {"cutoff": START + 399, "reading": memory_of(store, Window.of(store, LogSettings()))}
+    is_new = log.groupby("customer_id").date.transform("min") >= "2022-12-01"
+    assert "cut short: the log starts on 2023-01-12" in end_of(log[log.date >= "2023-01-12"], record)[1]
+    for whole_histories in (log, log[is_new]):
+        assert "cut short" not in end_of(whole_histories, record)[1]
+
+
+def test_a_date_with_a_zone_is_read_on_the_logs_clock():
+    log = log_of([3] * 9)
+    evening = pd.Timestamp("2022-01-12 22:00", tz="America/Denver")
+    zoned = log.assign(date=log.date.dt.tz_localize("America/Denver"))
+    assert end_of(log, as_of=evening)[0] == end_of(zoned, as_of=evening.tz_convert("UTC"))[0] == 4

@@ -1,9 +1,11 @@
 """An ordinary export reads like its clean twin; an ambiguous one names the column, line and value."""
 
 import bz2
+import contextlib
 import datetime as dt
 import decimal
 import gzip
+import sqlite3
 import time
 import uuid
 import zipfile
@@ -392,3 +394,46 @@ def test_settings_take_what_hydra_gives():
     given = {"period": "none", "covariates": ["a", 2], "sheet": 2, "time_unit": "w", "delimiter": "tab"}
     expected = LogSettings(period=None, covariates=("a", "2"), sheet="2", time_unit="1w", delimiter="\t")
     assert LogSettings.from_mapping(given) == expected
+
+
+def test_sparks_timestamps_are_in_utc(tmp_path):
+    rows = pa.table({"customer_id": [1], "date": [dt.datetime(2020, 1, 1, 23, 30)]})
+    pq.write_table(rows, tmp_path / "log.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert histories(tmp_path / "log.parquet") == {1: ["2020-01-01"]}
+    assert histories(tmp_path / "log.parquet", timezone="Asia/Tokyo") == {1: ["2020-01-02"]}
+
+
+@pytest.mark.parametrize("kind", [pa.large_binary(), pa.binary_view()])
+def test_ids_as_bytes(kind):
+    log = pa.table({"customer_id": pa.array([b"ab", b"\xff\x01"], kind), "date": ["2020-01-01"] * 2})
+    assert list(histories(log)) == ["ab", "ff01"]
+
+
+def test_a_database_is_told_from_text(tmp_path, log):
+    with contextlib.closing(sqlite3.connect(tmp_path / "shop.db")) as database:
+        database.executescript("create table sales (customer_id, date); insert into sales values (1, '2020-01-01');")
+        dump = "\n".join(database.iterdump())
+    for source in (tmp_path / "shop.db", log(dump)):
+        with pytest.raises(WtydError, match="Export its table of orders as CSV"):
+            histories(source)
+
+
+def test_input_past_a_limit_is_refused_before_it_is_read(log):
+    keys = "".join(f'{{"customer":1,"date":"2020-01-01","key{number}":1}}\n' for number in range(6000))
+    with pytest.raises(WtydError, match="6,002 different keys"):
+        histories(log(keys))
+    with pytest.raises(WtydError, match=r"header of .* is on line 301, and at most 99"):
+        histories(log("A remark\n" * 300 + CLEAN))
+
+
+def test_only_cells_with_a_value_make_a_sheet_too_large(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["customer", "date"])
+    book.active.append([1, "2020-01-01"])
+    book.active["CQ1048576"].number_format = "0.00"
+    book.save(tmp_path / "orders.xlsx")
+    assert histories(tmp_path / "orders.xlsx") == {1: ["2020-01-01"]}
+    book.active["CQ1048576"] = "x"
+    book.save(tmp_path / "orders.xlsx")
+    with pytest.raises(WtydError, match="reaches cell CQ1048576"):
+        histories(tmp_path / "orders.xlsx")

@@ -11,6 +11,8 @@ _ISOLATION = 20 * 365
 _FORTNIGHT = 14  # a shorter stretch of late rows hardly moves a forecast
 _STRAY = 50  # times below the log's pace; no cut, sample or segment of the benchmarks' logs reaches 15
 _DOUBTFUL = 15
+_YEAR = 365
+_FEW_TYPOS = 2  # more late rows than these may be the start of a second campaign
 
 
 def show(time: float, time_unit_days: float | None) -> str:
@@ -97,8 +99,16 @@ class DayCensus:
             width = span * 9 // 10  # a season does not open on the same day each year
             lull = (body[width:] - body[:-width]).min() if body.size > width else np.inf
             fall = min(pace * span, lull) / later[last]
-            strays = Strays(start + int(days[last]), start + int(days[last + 1]), bool(fall >= _STRAY and place >= 9))
+            certain = bool(fall >= _STRAY and place >= 9) and not _may_reopen(days[last], days[last + 1], later[last])
+            strays = Strays(start + int(days[last]), start + int(days[last + 1]), certain)
             if strays.certain:
                 return strays
             found = found or (strays if fall >= _DOUBTFUL else None)
         return found
+
+
+def _may_reopen(last: int, first_late: int, late_rows: int) -> bool:
+    """Whether late rows may open the second season of a log that has seen only one. Days count from its first."""
+    if abs(first_late - _YEAR) <= 2 * _FORTNIGHT:
+        return True
+    return bool(first_late < _YEAR and first_late > 2 * last and late_rows > _FEW_TYPOS)

@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from wtyd.data.census import show
 from wtyd.data.settings import LogSettings
 from wtyd.data.store.file import Store
 from wtyd.data.store.prepare import open_store
@@ -13,6 +16,9 @@ from wtyd.data.window import GRACE, Date, Window, observed_until
 
 _WHOLE = 0.95  # of the model's customers: a later export may have lost a few to deletions and merged accounts
 _SPARSE = 3  # days between purchases, above which the last of them says little about today
+_ARRIVAL_POINTS = 100  # dates at which a model notes how many customers had come
+_OPENING = 60  # days, in which most of a shop's active customers show up
+_RUSH = 1.5  # times the usual number of new customers
 
 
 @contextmanager
@@ -30,7 +36,10 @@ def open_for_scoring(
     cutoff, end = holdout.get("cutoff"), holdout.get("end")
     if dated := as_of is not None or end is not None:  # then no late row can move the date
         settings = replace(settings, rules_off=(*settings.rules_off, "stray_dates"))
-    with open_store(orders, settings) as store:
+    memory = record.get("reading", {})
+    with open_store(orders, replace(settings, remembered=memory)) as store:
+        if "arrivals" in memory and settings.applies("segments"):
+            _doubt_the_first_orders(store, *memory["arrivals"])
         if cutoff is not None or end is not None:
             window = Window.of(store, settings, cutoff, end, names=("cutoff", "end"))
         else:
@@ -43,6 +52,36 @@ def open_for_scoring(
         elif not dated and stated is None and settings.applies("segments"):
             _doubt_the_last_order(store, window, record, "data.observed_until" if holdout else "as_of (--as-of)")
         yield store, window
+
+
+def memory_of(store: Store, window: Window) -> dict[str, Any]:
+    """What a model keeps of its training log, under "reading" in its record: no id, and no cell of any row."""
+    days = np.unique(np.linspace(store.first_time - 1, window.cutoff, _ARRIVAL_POINTS) // 1)
+    arrivals = [days.tolist(), [store.arrivals.up_to(day) for day in days]]
+    return store.choices | {"columns": store.reading.get("columns", {}), "arrivals": arrivals}
+
+
+def _doubt_the_first_orders(store: Store, days: list[float], customers: list[int]) -> None:
+    """An export of the latest orders starts late, and with far more "new" customers than the business gains.
+
+    The training log had this many `customers` by each of these `days`.
+    """
+    start = store.first_time // 1 - 1
+    end = min(store.last_time, start + _OPENING)
+    if start <= days[0] + GRACE:
+        return
+    # Beyond the training log, customers are taken to come as they did in its last quarter.
+    since = max(days[0], days[-1] - 90)
+    pace = (customers[-1] - np.interp(since, days, customers)) / max(1, days[-1] - since)
+    before, after = (np.interp(day, days, customers) + pace * max(0, day - days[-1]) for day in (start, end))
+    usual, found = after - before, store.arrivals.up_to(end)
+    if found > _RUSH * usual + 3 * np.sqrt(usual) + 5:
+        first, trained = (show(day, store.time_unit_days) for day in (store.first_time, days[0] + 1))
+        store.warn(
+            f"The histories seem to be cut short: the log starts on {first}, the model's started on {trained}, and "
+            f"{found:,} customers first appear in {end - start:.0f} days that would bring about {usual:,.0f}. All are "
+            "scored as new. If they bought before, give all of their orders."
+        )
 
 
 def _doubt_the_last_order(store: Store, window: Window, record: Mapping[str, Any], setting: str) -> None:

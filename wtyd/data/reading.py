@@ -18,7 +18,7 @@ _LEFT_OUT = {
     "not_purchase": "Left out {} marked as a draft, a test or another thing than a purchase.",
     "guest_rows": "Left out {} of guests who cannot be told apart.",
     "overlapping_rows": "Left out {} that another of the files has too.",
-    "unmatched_refunds": "Left out {} with a refund that no order of that customer and period covers.",
+    "unmatched_refunds": "Left out {} with a refund that no order of the same day or number covers.",
     "fec_malformed": "Left out {} without the 21 fields of the FEC format.",
     "fec_not_individual": "Left out {} not from an individual.",
     "fec_not_gift": "Left out {} with a transaction type that is not an individual's contribution.",
@@ -33,8 +33,9 @@ _HANDLED = {
     "repeated_headers": "Skipped {} repeating the header.",
     "no_amount": "Kept {} with no amount.",
     "repeated_totals": "Counted no amount for {} repeating the total of an order.",
-    "netted_refunds": "Netted {} with a refund against orders of the same customer and period.",
+    "netted_refunds": "Netted {} with a refund against orders of the same customer.",
     "merged_rows": "Merged {} into another purchase of the same customer and period.",
+    "fec_repeated_records": "Skipped {} with the record number (SUB_ID) of another row.",
     "fec_conduit_duplicates": "Skipped {} in which a conduit repeats a recipient's report of a gift.",
     "table_rows_unused": "Ignored {} of the customer table with no purchase in the log.",
 }
@@ -47,6 +48,9 @@ class Reading:
     counts: Counter[str] = dataclasses.field(default_factory=Counter)
     cautions: list[str] = dataclasses.field(default_factory=list)
     remarks: list[str] = dataclasses.field(default_factory=list)
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)  # for a model to remember; never a cell's value
+    details: dict[str, str] = dataclasses.field(default_factory=dict)  # what follows the sentence of a count
+    changing: dict[str, int] = dataclasses.field(default_factory=dict)  # customers in whose orders a covariate varies
     span: str = ""  # a sentence on the first and last dates
 
     def note(self, sentence: str) -> None:
@@ -67,6 +71,8 @@ class Reading:
             "columns": self.columns,
             **{key: int(self.counts[key]) for key in ("rows", "purchases", "customers")},
             "counts": {rule: int(self.counts[rule]) for rule in rules},
+            "choices": self.choices,
+            "changing": self.changing,
         }
 
     def notes(self) -> list[str]:
@@ -78,7 +84,8 @@ class Reading:
         return [*self._sentences(_LEFT_OUT), *self.cautions]
 
     def _sentences(self, rules: dict[str, str]) -> list[str]:
-        return [sentence.format(self._rows(rule)) for rule, sentence in rules.items() if self.counts[rule]]
+        counted = [rule for rule in rules if self.counts[rule]]
+        return [f"{rules[rule].format(self._rows(rule))} {self.details.get(rule, '')}".strip() for rule in counted]
 
     def _rows(self, key: str) -> str:
         return f"{self.counts[key]:,} row{'' if self.counts[key] == 1 else 's'}"

@@ -15,9 +15,16 @@ from wtyd.errors import WtydError
 DAY = 86_400_000_000  # in microseconds, the unit of every time on its way to the store
 FIRST_AMOUNT = "first_amount"
 
-_CHOICES = {"format": ("orders", "fec"), "date_order": ("dmy", "mdy", "ymd"), "decimal": ("point", "comma")}
-_RULES = "status guests email_case customer_choice date_choice amount_choice order_totals currencies"
-RULES = (*_RULES.split(), "big_customers", "overlaps", "stray_dates", "segments")
+_CHOICES = {
+    "format": ("orders", "fec"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": ("point", "comma"),
+    "refunds": ("order", "customer"),
+}
+RULES = (  # the names in data.rules_off
+    *("status", "guests", "email_case", "customer_choice", "date_choice", "amount_choice", "order_totals"),
+    *("currencies", "late_refunds", "big_customers", "overlaps", "stray_dates", "segments"),
+)
 _PER_LOG = ("observed_until",)  # true of one export, so a model does not pass them on to the next
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 
@@ -56,10 +63,18 @@ class LogSettings:
     amount_per: str | None = None  # "row", or the column of order numbers
     observed_until: str | None = None
     rules_off: tuple[str, ...] = ()
+    discount_column: str | None = None  # "none" takes nothing off
+    refunds: str | None = "order"  # or "customer", to net a refund that has no order number too
+
+    # No setting: how the training log was read, which settles what another log of that layout leaves open.
+    remembered: Mapping[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, _tidy(field.name, getattr(self, field.name)))
+        for name in self._keys():
+            object.__setattr__(self, name, _tidy(name, getattr(self, name)))
+        if str(self.observed_until).lower() == "today":  # fixed now, so that yesterday's store is not reused
+            now = datetime.datetime.now(zoneinfo.ZoneInfo(self.timezone) if self.timezone else None)
+            object.__setattr__(self, "observed_until", now.date().isoformat())
         if self.amount_column and (self.quantity_column or self.price_column):
             raise WtydError("Set data.amount_column, or data.quantity_column and data.price_column, not both.")
         if self.time_unit and self.date_format:
@@ -68,8 +83,12 @@ class LogSettings:
             raise WtydError("data.cycle_start and data.cycle_end need data.format=fec. Otherwise set data.end.")
 
     @classmethod
+    def _keys(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls) if field.name != "remembered"]
+
+    @classmethod
     def from_mapping(cls, mapping: Mapping[str, Any]) -> Self:
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = cls._keys()
         mapping = dict(mapping)
         for key in [key for key in mapping if str(key).startswith(("keep.", "drop."))]:  # data.keep.status=paid
             mapping[key[:4]] = (*_filters(key[:4], mapping.get(key[:4])), (key[5:], mapping.pop(key)))
@@ -123,8 +142,6 @@ def _tidy(name: str, value: Any) -> Any:
         if unknown := [rule for rule in _names(value) if rule not in (*RULES, "all")]:
             raise WtydError(f"data.rules_off has no rule {unknown[0]!r}. Choose from all, {', '.join(RULES)}.")
         return _names(value)
-    if name == "observed_until" and str(value).lower() == "today":
-        return datetime.date.today().isoformat()  # so that yesterday's store is not reused
     if name == "header":
         if str(value).lower() not in ("true", "false"):
             raise WtydError(f"data.header={value} must be true or false.")
@@ -167,7 +184,7 @@ def _text(name: str, text: str) -> str | None:
             case "time_unit":
                 text = f"1{text}" if text.isalpha() else text
                 to_days(text, "data.time_unit")
-            case "format" | "date_order" | "decimal":
+            case "format" | "date_order" | "decimal" | "refunds":
                 text = {".": "point", ",": "comma"}.get(text, text.lower())
                 if text not in _CHOICES[name]:
                     raise ValueError

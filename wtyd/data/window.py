@@ -106,7 +106,9 @@ def _to_time(date: Date, store: Store, settings: LogSettings, name: str) -> floa
     if stamp is pd.NaT:
         raise WtydError(f"{name}={date} is not a date. Write it like 2024-12-31, or `today`.")
     if stamp.tzinfo:
-        stamp = stamp.tz_convert(settings.timezone or "UTC").tz_localize(None)
+        # On the log's clock if that is known. Otherwise it keeps the day that it shows, as the log's own dates do.
+        zone = settings.timezone or store.choices.get("timezone")
+        stamp = (stamp.tz_convert(zone) if zone else stamp).tz_localize(None)
     time = int(stamp.as_unit("us").asm8.astype(np.int64))
     if not store.has_time_of_day:
         return float(time // DAY)

@@ -38,13 +38,15 @@ class Text:
 
 
 def plain(cells: pa.Array) -> pa.Array:
-    """Without dictionaries or extension types, with one type of text, and with NaN as null."""
+    """Without dictionaries or extension types, with one type each of text and bytes, and with NaN as null."""
     if isinstance(cells, pa.ExtensionArray):
         cells = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
     if pa.types.is_dictionary(cells.type):
         cells = plain(cells.dictionary).take(cells.indices)
     if cells.type in (pa.large_string(), pa.string_view(), pa.null()):
         return cells.cast(pa.string())
+    if cells.type in (pa.large_binary(), pa.binary_view()):
+        return cells.cast(pa.binary())
     if pa.types.is_float16(cells.type):
         cells = cells.cast(pa.float32())
     if pa.types.is_floating(cells.type) and (nan := pc.is_nan(cells)).true_count:

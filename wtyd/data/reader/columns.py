@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
@@ -17,6 +16,7 @@ def _names(stems: str, endings: str = "-") -> list[str]:
 
 PEOPLE = "customer cust client user buyer member donor account shopper household subscriber contact patient"
 EVENTS = "order invoice purchase transaction trans txn tx sale sales payment donation gift booking visit"
+KEY = r"\w*(?<!pa)id|no|nr|num|number|key|code|ref|reference|hash"  # a word that makes a column's numbers labels
 
 # The usual names for each role, best first, in the form that `simplify` gives.
 _USUAL = {
@@ -59,6 +59,10 @@ def mentions(name: str, pattern: str) -> bool:
     return any(re.fullmatch(pattern, word) for word in words(name))
 
 
+def consists_of(name: str, pattern: str) -> bool:
+    return all(re.fullmatch(pattern, word) for word in words(name))
+
+
 def _stem(name: str) -> str:
     """Also without a unit, as in `Total (EUR)` and `amount_usd`."""
     return simplify(re.sub(r"(?i)\(.*\)|\[.*\]|[ _](usd|eur|gbp|utc)$", "", name))
@@ -86,8 +90,8 @@ def is_log_header(names: Sequence[str], settings: LogSettings) -> bool:
     )
 
 
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(repr(name[:40]) for name in names[:25]) + (", ..." if len(names) > 25 else "")
+def listing(names: Sequence[object], most: int = 25) -> str:
+    return ", ".join(repr(str(name)[:40]) for name in names[:most]) + (" and more" if len(names) > most else "")
 
 
 def only(names: Sequence[str], wanted: str, setting: str, source: str) -> int:
@@ -98,29 +102,6 @@ def only(names: Sequence[str], wanted: str, setting: str, source: str) -> int:
         places = " and ".join(str(index + 1) for index in found)
         raise WtydError(f"Columns {places} of {source} are all {wanted!r}. Rename one, or set {setting} to a number.")
     return found[0]
-
-
-def candidates(names: Sequence[str], settings: LogSettings, role: str, source: str) -> list[int]:
-    """The column that the settings give for `role`, else those with a usual name."""
-    given = getattr(settings, f"{role}_column")
-    return [only(names, given, f"data.{role}_column", source)] if given else usual(names, role)
-
-
-def first(names: Sequence[str], found: Sequence[int], role: str, source: str) -> int:
-    """The best of the candidates, unless there is none or its name does not tell it from another."""
-    if not found:
-        raise WtydError(f"Found no {role} column in {source}. Set data.{role}_column to one of {listing(names)}.")
-    if names[found[0]] in [names[column] for column in found[1:]]:
-        only(names, names[found[0]], f"data.{role}_column", source)
-    return found[0]
-
-
-def tell_choice(names: Sequence[str], found: Sequence[int], role: str, reading: Reading) -> None:
-    if found[1:] and names[found[0]] not in ("customer_id", "date", "amount"):
-        others = listing([names[column] for column in found[1:]])
-        reading.caution(
-            f"Took {names[found[0]]!r} for the {role}, not {others}. To change that, set data.{role}_column."
-        )
 
 
 def likely_roles(names: Sequence[str], settings: LogSettings) -> list[list[str]]:

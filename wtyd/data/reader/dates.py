@@ -161,6 +161,7 @@ class _Calendar:
 
     def __init__(self, settings: LogSettings, reading: Reading) -> None:
         self._given, self._zone, self._reading = settings.date_order, settings.timezone, reading
+        self._trained_order = settings.remembered.get("date_order")
         self._possible = {self._given} if self._given else set(days.ORDERS)
         self._days: dict[str, dict[str, int]] = {}
         self._cell_of: dict[str, object] = {}  # for messages
@@ -197,12 +198,16 @@ class _Calendar:
     @cached_property
     def _order(self) -> str:
         orders = [order for order in days.ORDERS if order in self._possible]
+        if self._trained_order in orders and self._disputed(orders):
+            return str(self._trained_order)
         if "ymd" in orders and self._disputed(orders):
             orders = self._place_the_year(orders)
         if disputed := self._disputed(orders):
             choices = " or ".join(f"data.date_order={order}" for order in orders)
             problem = f"can be read in more than one way, and no other date settles it. Set {choices}."
             raise BadCell(self._cell_of[disputed], problem)
+        if len(orders) == 1:
+            self._reading.choices["date_order"] = orders[0]
         return orders[0]
 
     def _disputed(self, orders: list[str]) -> str | None:
@@ -223,6 +228,8 @@ class _Calendar:
 
     def convert(self, cells: pa.Array) -> pa.Array:
         if _is_typed(cells):
+            if own_zone := getattr(cells.type, "tz", None):
+                self._reading.choices["timezone"] = self._zone or own_zone
             return _from_typed(cells, self._zone)
         if (times := self._from_iso(cells)) is not None or (times := _from_epoch(cells, self._zone)) is not None:
             return times

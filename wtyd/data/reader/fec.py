@@ -29,7 +29,7 @@ FIELDS = LAYOUT.split("|")
 CONDUITS = {"DEM": "C00401224", "REP": "C00694323"}  # ActBlue and WinRed
 NO_PARTY = "NONE"
 
-_USED = [FIELDS[position] for position in (0, 5, 6, 7, 9, 10, 13, 14, 15, 18)]
+_USED = [FIELDS[position] for position in (0, 5, 6, 7, 9, 10, 13, 14, 15, 18, 20)]
 # Gifts to candidates and committees, to super PACs (10) and to a party's special accounts (30 to 32). An E marks
 # one as earmarked, and a T is a conduit passing it on.
 _GIFT_TYPES = ["10", "15", "15E", "24T", "30", "30E", "31", "31E", "32", "32E"]
@@ -55,6 +55,7 @@ def read_orders(source: Source, settings: LogSettings, scratch: Path, reading: R
     written = 0
     with (scratch / "gifts.parquet").open("wb") as file, pq.ParquetWriter(file, _GIFTS) as writer:
         for part in by_customer(reports):
+            part = _without_repeated_records(part, counts)
             inside = cycle.keep(part, reading)
             writer.write_batch(gifts := _counted_once(inside))
             counts["fec_outside_cycle"] += part.num_rows - inside.num_rows
@@ -116,7 +117,7 @@ def _gift_reports(rows: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
     rows = rows.append_column("amount", amounts.cast(pa.float64()))
     rows = rows.append_column("date", _dates(rows["TRANSACTION_DT"]))
     rules = {
-        "fec_not_individual": pc.equal(rows["ENTITY_TP"], "IND"),
+        "fec_not_individual": pc.is_in(rows["ENTITY_TP"], pa.array(["IND", ""])),  # paper filings leave it blank
         "fec_not_gift": pc.is_in(rows["TRANSACTION_TP"], pa.array(_GIFT_TYPES)),
         "fec_memo": pc.not_equal(rows["MEMO_CD"], "X"),
         "fec_not_positive": pc.greater(rows["amount"], 0),
@@ -140,6 +141,7 @@ def _gift_reports(rows: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
             "party": pa.array(list(CONDUITS)).take(pc.coalesce(filer, other)),
             "state": pc.if_else(matches(state, "[A-Z]{2}"), state, None),
             "by_conduit": pc.or_(filer.is_valid(), pc.equal(rows["TRANSACTION_TP"], "24T")),
+            "record": rows["SUB_ID"],
             "earmarked": pc.or_(other.is_valid(), pc.ends_with(rows["TRANSACTION_TP"], "E")),
         }
     )
@@ -160,6 +162,14 @@ def _donor_ids(names: pa.Array, zip_codes: pa.Array) -> pa.Array:
     keys = donors.dictionary.cast(pa.binary()).to_pylist()
     digests = b"".join([hashlib.blake2b(key, digest_size=8).digest() for key in keys])
     return pa.array((np.frombuffer(digests, "<u8") >> 1).astype(np.int64)).take(donors.indices)
+
+
+def _without_repeated_records(reports: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
+    """SUB_ID names each row of the FEC's database, so files that overlap repeat it."""
+    frame = reports.select(["customer_id", "record"]).to_pandas()
+    repeated = (frame.duplicated() & (frame["record"] != "")).to_numpy()
+    counts["fec_repeated_records"] += int(repeated.sum())
+    return reports.filter(~repeated).drop_columns("record")
 
 
 def _counted_once(reports: pa.RecordBatch) -> pa.RecordBatch:

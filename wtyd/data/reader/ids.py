@@ -10,6 +10,7 @@ from wtyd.data.reader.cells import BadCell, first_where, is_number, is_text, mat
 from wtyd.errors import WtydError
 
 MAX_ID_BYTES = 1000
+_SAMPLED_ROWS = 1 << 15
 
 _INTEGER = r"0|-?[1-9]\d{0,18}"
 _FLOAT_EXPORT = r"(0|-?[1-9]\d{0,14})([.,]0)?"  # how pandas writes an integer column that has gaps
@@ -64,6 +65,26 @@ class Ids:
         if pa.types.is_binary(cells.type) or pa.types.is_fixed_size_binary(cells.type):
             return _binary_as_text(cells)
         return cells.cast(self.type)
+
+
+class IdSample:
+    """The ids and times of a random sample of all rows."""
+
+    def __init__(self) -> None:
+        self._random, self._share = np.random.default_rng(0), 1.0
+        self.batches: list[pa.RecordBatch] = []
+
+    def add(self, ids: pa.Array, times: pa.Array) -> None:
+        self.batches.append(self._thinned(pa.record_batch({"id": ids, "time": times}), self._share))
+        if (held := sum(map(len, self.batches))) > 2 * _SAMPLED_ROWS:
+            self.batches = [self._thinned(rows, _SAMPLED_ROWS / held) for rows in self.batches]
+            self._share *= _SAMPLED_ROWS / held
+
+    def _thinned(self, rows: pa.RecordBatch, share: float) -> pa.RecordBatch:
+        """One row from each stretch of 1 / `share`."""
+        size = round(share * len(rows))
+        places = (np.arange(size) + self._random.random(size)) / max(1, size) * len(rows)
+        return rows if share == 1 else rows.take(places.astype(np.int64))
 
 
 def as_type(ids: pa.Array, kind: pa.DataType) -> pa.Array:

@@ -1,5 +1,6 @@
 """Numbers as people write them: decimal commas, thousands separators, currency signs, (12.50)."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -31,12 +32,21 @@ _REWRITES = (
 
 
 class Numbers:
-    def __init__(self, decimal: str | None, fix: str, neighbour: "Numbers | None" = None) -> None:
-        """`fix` ends the message about a cell that is no number. A `neighbour` can settle the mark."""
-        self._decimal, self._fix, self._neighbour = decimal, fix, neighbour
+    def __init__(
+        self, decimal: str | None, fix: str, neighbour: "Numbers | None" = None, usual: str | None = None
+    ) -> None:
+        """`fix` ends the message about a cell that is no number.
+
+        Where the cells leave the decimal mark open, it is the `neighbour`'s, or else the `usual` one.
+        """
+        self._decimal, self._fix, self._neighbour, self._usual = decimal, fix, neighbour, usual
         self._proofs: dict[str, object] = {}  # for each decimal mark, a cell that only it can read
         self._doubt: object = None  # a cell such as 1,234
         self.currencies: set[str] = set()
+
+    @property
+    def proven_mark(self) -> str | None:
+        return next(iter(self._proofs), None)
 
     def survey(self, cells: pa.Array) -> None:
         if not is_text(cells):
@@ -83,9 +93,10 @@ class Numbers:
         return pc.replace_substring(pc.replace_substring(bare, ".", ""), ",", ".").cast(pa.float64())
 
     def _mark(self) -> str:
-        mark = self._decimal or next(iter(self._proofs), None)
+        mark = self._decimal or self.proven_mark
         if mark is None and self._neighbour:
-            mark = next(iter(self._neighbour._proofs), None)
+            mark = self._neighbour.proven_mark
+        mark = mark or self._usual
         if mark is None and self._doubt is not None:
             problem = "could hold thousands or decimals. Set data.decimal=point or data.decimal=comma."
             raise BadCell(self._doubt, problem)
@@ -95,6 +106,20 @@ class Numbers:
             if other != mark:
                 raise BadCell(cell, f"has a decimal {other}, unlike {self._proofs[str(mark)]!r}. Correct it.")
         return mark or "point"
+
+
+def without_percent(cells: pa.Array) -> pa.Array:
+    return pc.utf8_rtrim(cells, "% ") if is_text(cells) else cells
+
+
+def are_negative(cells: pa.Array) -> np.ndarray:
+    """Told from the sign alone, so that the decimal mark need not be known."""
+    if is_number(cells.type):
+        return np.asarray(pc.less(cells, 0).fill_null(False))
+    written = bytes(cells.buffers()[2] or b"") if is_text(cells) else b""
+    if not any(sign in written for sign in (b"-", b"(", "\u2212".encode())):  # many times as fast as the pattern
+        return np.zeros(len(cells), bool)
+    return np.asarray(matches(cells, r"\D*[-(\x{2212}]\D*\d.*|.*\d-\s*").fill_null(False))
 
 
 def _bare(cells: pa.Array) -> pa.Array:

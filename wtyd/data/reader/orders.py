@@ -8,17 +8,19 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wtyd.data.census import DayCensus
 from wtyd.data.reader import columns, scan
 from wtyd.data.reader.attributes import Attribute
 from wtyd.data.reader.cells import Text
 from wtyd.data.reader.dates import date_converter
-from wtyd.data.reader.identities import EmailCases, Shares
+from wtyd.data.reader.discounts import Discounts, full_discount
 from wtyd.data.reader.ids import Ids, as_type
-from wtyd.data.reader.interpretation import interpret
+from wtyd.data.reader.log import Log
 from wtyd.data.reader.numbers import Numbers
+from wtyd.data.reader.rules import amounts, currencies, events, identities, refunds, roles, statuses
+from wtyd.data.reader.rules.catalog import COLUMN_RULES, OUTLIER_RULES, ROW_RULES
+from wtyd.data.reader.rules.rule import apply
 from wtyd.data.reader.sources import Source, as_source, open_table
-from wtyd.data.reader.table import PART, Table
+from wtyd.data.reader.table import PART, Spooled, Table
 from wtyd.data.reading import Reading
 from wtyd.data.settings import DAY, LogSettings
 from wtyd.data.store import repeats
@@ -37,52 +39,82 @@ class Orders:
         self, source: Source, settings: LogSettings, scratch: Path, reading: Reading, name: str | None = None
     ) -> None:
         self._settings, self._reading = settings, reading
-        self._census, self._shares = DayCensus(), Shares()
-        log = open_table(source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading)
-        self.name = log.name = name or log.name
-        if not settings.date_column and any(columns.mentions(column, r"frequency\w*|x") for column in log.columns):
+        table = open_table(source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading)
+        self.name = table.name = name or table.name
+        if not settings.date_column and any(columns.mentions(column, r"frequency\w*|x") for column in table.columns):
             from wtyd.data.tables.rfm import refuse_rfm  # which imports torch
 
-            refuse_rfm(log.columns, self.name)
-        self._log, chosen, order, self._totals, self._emails = interpret(log, settings, scratch / "spool", reading)
-        reading.columns |= {role: log.columns[column] for role, column in chosen.items()}
-        self.has_amounts = len(chosen) > 2
+            refuse_rfm(table.columns, self.name)
+        self._log = log = Log(table, settings, reading)
+        apply(COLUMN_RULES, log)
+        reading.columns |= {role: log[role].name for role in ("customer", "date")}
+        if "quantity" in log.roles and "price" not in log.roles:
+            raise log.missing("price")
+        log.order = roles.order_numbers(log)
+        self.from_table = [] if settings.customer_table is None else self._open_customer_table(scratch / "table")
+        if not table.typed:
+            log.source = log.table = Spooled(table, _columns_in_use(log), scratch / "spool")
+        apply(ROW_RULES, log)
+        reading.columns |= {role: column.name for role, column in log.roles.items()}
+        self.has_amounts = log.money is not None
+        if "discount" in log.roles and not self.has_amounts:
+            raise WtydError("data.discount_column needs money to take it off. Set data.amount_column, or remove it.")
+        self._has_totals = self.has_amounts and (log.has_order_totals or settings.amount_per not in (None, "row"))
 
-        self._table = None if settings.customer_table is None else self._open_customer_table(scratch / "table")
-        wanted = settings.stored_covariates
-        self.from_table = [name for name in wanted if self._table and columns.named(self._table.columns, name)]
-        if self._table and not self.from_table:
-            raise WtydError(
-                "data.customer_table is set, but data.covariates names none of its columns. "
-                f"Choose from {columns.listing(self._table.columns)}."
-            )
-        self._ids = Ids(typed=self._log.typed)
+        self._ids = Ids(typed=table.typed)
+        usual_mark = settings.remembered.get("decimal")
+        self._money = Numbers(settings.decimal, "Correct it, or set data.amount_column.", usual=usual_mark)
+        quantities = Numbers(settings.decimal, "Correct it, or set data.quantity_column.", self._money, usual_mark)
         self._fields = {
-            "customer": scan.Field(chosen.pop("customer"), self._ids, "no_customer"),
-            "date": scan.Field(chosen.pop("date"), date_converter(settings, reading), "no_date"),
+            "customer": scan.Field(log["customer"].position, self._ids, "no_customer"),
+            "date": scan.Field(log["date"].position, date_converter(settings, reading), "no_date"),
         }
-        self._money = Numbers(settings.decimal, "Correct it, or set data.amount_column.")
-        quantities = Numbers(settings.decimal, "Correct it, or set data.quantity_column.", self._money)
-        for role, column in chosen.items():
-            self._fields[role] = scan.Field(column, quantities if role == "quantity" else self._money)
-        self._fields |= self._covariate_fields(self._log, [name for name in wanted if name not in self.from_table])
-        if order is not None:
-            self._fields[repeats.ORDER] = scan.Field(order, Text())
-        if log.parts and settings.applies("overlaps"):
+        for role, converter in (("amount", self._money), ("price", self._money), ("quantity", quantities)):
+            if role in log.roles:
+                self._fields[role] = scan.Field(log[role].position, converter)
+        if "discount" in log.roles:
+            full = settings.remembered.get("full_discount", {}).get(
+                log["discount"].name, full_discount(log["discount"])
+            )
+            reading.choices["full_discount"] = {log["discount"].name: full}
+            self._discounts = Discounts(settings.decimal, full, self._money)
+            self._fields["discount"] = scan.Field(log["discount"].position, self._discounts)
+        self._fields |= self._covariate_fields(
+            table, [n for n in settings.stored_covariates if n not in self.from_table]
+        )
+        if self._has_totals or (log.order and (table.parts or log.has_tied_refunds)):
+            self._fields[repeats.ORDER] = scan.Field((log.order or log["date"]).position, Text())
+        if log.has_overlaps:
             self._fields[repeats.FILE] = scan.Field(PART, Text(numbers=True))
 
-    def _open_customer_table(self, scratch: Path) -> Table:
+    @property
+    def has_tied_refunds(self) -> bool:
+        return self._log.has_tied_refunds
+
+    def _open_customer_table(self, scratch: Path) -> list[str]:
+        """Return the covariates that come from it."""
         settings = LogSettings(encoding=self._settings.encoding)  # the log's layout says nothing about it
 
-        def is_header(row: Sequence[str]) -> bool:
-            wanted = self._settings.stored_covariates
-            return bool(self._id_columns(row)) and any(columns.named(row, name) for name in wanted)
+        def id_columns(names: Sequence[str]) -> list[int]:
+            same = columns.named(names, self._log["customer"].name) if self._settings.header else []
+            return same or columns.usual(names, "customer") or columns.named(names, "id")
 
-        return open_table(as_source(self._settings.customer_table), scratch, settings, is_header, self._reading)
+        def covariates(names: Sequence[str]) -> list[str]:
+            return [name for name in self._settings.stored_covariates if columns.named(names, name)]
 
-    def _id_columns(self, names: Sequence[str]) -> list[int]:
-        same = columns.named(names, self._reading.columns["customer"]) if self._settings.header else []
-        return same or columns.usual(names, "customer") or columns.named(names, "id")
+        source = as_source(self._settings.customer_table)
+        table = open_table(
+            source, scratch, settings, lambda row: bool(id_columns(row) and covariates(row)), self._reading
+        )
+        if not covariates(table.columns):
+            raise WtydError(
+                "data.customer_table is set, but data.covariates names none of its columns. "
+                f"Choose from {columns.listing(table.columns)}."
+            )
+        if not id_columns(table.columns):
+            raise WtydError("The customer table has no customer column. Name it customer_id, or as in the log.")
+        self._log.customer_table = table, id_columns(table.columns)[0]
+        return covariates(table.columns)
 
     def _covariate_fields(self, table: Table, names: Sequence[str]) -> dict[str, scan.Field]:
         fields = {}
@@ -96,10 +128,11 @@ class Orders:
         orders = self._orders()
         if (first := next(orders, None)) is None:
             return
-        profiles = self._profiles(self._table, first["customer_id"].type) if self._table else iter(())
+        profiles = self._profiles(first["customer_id"].type)
         heads = [first, *itertools.islice(profiles, 1)]
         types = {name: cells.type for head in heads for name, cells in head.items()}
-        names = ["customer_id", "dates", *["amounts"] * self.has_amounts, *self._settings.stored_covariates]
+        names = ["customer_id", "dates", "amounts"] if self.has_amounts else ["customer_id", "dates"]
+        names += self._settings.stored_covariates
         names += [name for name in first if name not in names]
         for batch in itertools.chain(heads, orders, profiles):
             rows = len(batch["customer_id"])
@@ -107,44 +140,45 @@ class Orders:
             yield pa.record_batch(arrays, names=names)
 
     def _orders(self) -> Iterator[scan.Batch]:
-        scan.survey(self._log, self._fields)
-        self._cases = self._email_cases()
+        log, reading = self._log, self._reading
+        scan.survey(log.table, self._fields)
+        if self._money.proven_mark:
+            reading.choices["decimal"] = self._money.proven_mark
         if len(signs := sorted(self._money.currencies)) > 1:
-            self._reading.caution(
-                f"Added up amounts in {' and '.join(signs)} as they are. Convert them to one currency."
-            )
-        for batch in scan.convert(self._log, self._fields, self._reading.counts):
+            reading.caution(f"Added up amounts in {' and '.join(signs)} as they are. Convert them to one currency.")
+        for batch in scan.convert(log.table, self._fields, reading.counts):
             if missing := batch["date"].null_count:
-                self._reading.counts["no_date"] += missing
+                reading.counts["no_date"] += missing
                 batch = {key: cells.filter(batch["date"].is_valid()) for key, cells in batch.items()}
-            ids = self._cases.fold(batch["customer"])
-            self._census.add(batch["date"].to_numpy() // DAY)
-            self._shares.add(ids, batch["date"])
-            further = {name: batch[name] for name in (repeats.ORDER, repeats.FILE) if name in batch}
-            further |= {repeats.TOTAL: pa.nulls(len(ids), pa.bool_())} if self._totals else {}
-            yield {"customer_id": ids, "dates": batch["date"]} | _amounts(batch) | _covariates(batch) | further
-
-    def _email_cases(self) -> EmailCases:
-        tables = [(self._log, self._fields["customer"].column)] if self._emails else []
-        if tables and self._table:
-            tables += [(self._table, column) for column in self._id_columns(self._table.columns)[:1]]
-        cases = EmailCases(lambda: (ids for table, column in tables for (ids,) in table.batches([column])))
-        if count := len(cases.varied):
-            self._reading.caution(
-                f"Took {count:,} email{'s' * (count > 1)} written in several cases for one customer each, in lower "
-                "case. To keep them apart, set data.rules_off=email_case."
+            log.census.add(batch["date"].to_numpy() // DAY)
+            log.ids.add(batch["customer"], batch["date"])
+            rows = (
+                {"customer_id": batch["customer"], "dates": batch["date"]} | self._amounts(batch) | _covariates(batch)
             )
-        return cases
+            rows |= {name: batch[name] for name in (repeats.ORDER, repeats.FILE) if name in batch}
+            if self._has_totals:
+                rows[repeats.TOTAL] = pa.nulls(len(batch["date"]), pa.bool_())
+            yield rows
 
-    def _profiles(self, table: Table, id_type: pa.DataType) -> Iterator[scan.Batch]:
-        if not (found := self._id_columns(table.columns)):
-            raise WtydError("The customer table has no customer column. Name it customer_id, or as in the log.")
-        fields = {"customer": scan.Field(found[0], Ids(typed=table.typed), "no_customer")}
+    def _amounts(self, batch: scan.Batch) -> scan.Batch:
+        amounts = batch.get("amount", batch.get("price"))
+        if "quantity" in batch:  # a return is a refund whether one of the two is negative, or both
+            product = pc.multiply(batch["quantity"], amounts)
+            amounts = pc.if_else(pc.less(amounts, 0), pc.negate(pc.abs(product)), product)
+        if "discount" in batch:
+            amounts = self._discounts.taken_off(amounts, batch["discount"])
+        return {} if amounts is None else {"amounts": amounts}
+
+    def _profiles(self, id_type: pa.DataType) -> Iterator[scan.Batch]:
+        if not self._log.customer_table:
+            return
+        table, id_column = self._log.customer_table
+        fields = {"customer": scan.Field(id_column, Ids(typed=table.typed), "no_customer")}
         fields |= self._covariate_fields(table, self.from_table)
         scan.survey(table, fields)
         counts: Counter[str] = Counter()
         for batch in scan.convert(table, fields, counts):
-            ids = as_type(self._cases.fold(batch["customer"]), id_type)
+            ids = as_type(batch["customer"], id_type)
             counts["no_customer"] += ids.null_count
             yield {n: c.filter(ids.is_valid()) for n, c in ({"customer_id": ids} | _covariates(batch)).items()}
         self._reading.counts["table_rows_unused"] += counts["no_customer"]
@@ -153,31 +187,27 @@ class Orders:
         """Filter rows that have all been through `batches`, since a date or an id stands out only beside the rest."""
         if (first := next(parts, None)) is None:
             return
-        settings, reading = self._settings, self._reading
-        guests = self._shares.judge(reading, drop=settings.applies("guests"), warn=settings.applies("big_customers"))
-        for name in sorted(self._ids.placeholders - set(guests)):
-            reading.caution(f"Took {name!r} for one customer. If it means unknown, blank those cells.")
-        rules = {"guest_rows": pc.field("customer_id").isin(guests) & pc.field("dates").is_valid()} if guests else {}
-        start, end = self._census.sound_days()
-        if not settings.time_unit and self._census.up_to(end - 1) - self._census.up_to(start - 1) < self._census.rows:
-            rules["absurd_date"] = (pc.field("dates") < start * DAY) | (pc.field("dates") >= end * DAY)
-        if settings.applies("stray_dates") and not settings.observed_until and (strays := self._census.strays()):
-            reading.caution(strays.sentence(settings.time_unit_days))
-            if strays.certain:
-                rules["stray_date"] = pc.field("dates") >= strays.first * DAY
+        apply(OUTLIER_RULES, self._log)
+        for name in sorted(self._ids.placeholders - set(self._log.guest_ids)):
+            self._reading.caution(f"Took {name!r} for one customer. If it means unknown, blank those cells.")
         for part in itertools.chain([first], parts):
-            for rule, fits in rules.items():
+            for key, fits in self._log.outliers.items():
                 rows, part = len(part), part.filter(~fits | fits.is_null())
-                reading.counts[rule] += rows - len(part)
+                self._reading.counts[key] += rows - len(part)
             yield part
 
 
-def _amounts(batch: scan.Batch) -> scan.Batch:
-    amounts = batch.get("amount", batch.get("price"))
-    if "quantity" in batch:  # a return is a refund whether one of the two is negative, or both
-        product = pc.multiply(batch["quantity"], amounts)
-        amounts = pc.if_else(pc.less(amounts, 0), pc.negate(pc.abs(product)), product)
-    return {} if amounts is None else {"amounts": amounts}
+def _columns_in_use(log: Log) -> list[int]:
+    """What the rules and the conversion will read, so that text is parsed only once."""
+    settings = log.settings
+    used = [*log.roles.values(), identities.guest_emails(log), refunds.refunded_column(log)]
+    used += statuses.status_columns(log) + events.event_columns(log)
+    if found := currencies.currency_columns(log):
+        used += found + amounts.money_columns(log.spare)
+    names = [*settings.stored_covariates, *(name for name, _ in settings.keep + settings.drop)]
+    positions = [position for name in names for position in columns.named(log.table.columns, name)]
+    positions += [column.position for column in [*used, log.order] if column]
+    return [*positions, PART] if log.table.parts else positions
 
 
 def _covariates(batch: scan.Batch) -> scan.Batch:

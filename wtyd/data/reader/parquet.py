@@ -68,7 +68,7 @@ class ParquetTable(Table):
             if not is_parquet(file):
                 raise WtydError(f"{file} is not Parquet. Give one file, or a folder of only Parquet files.")
             with open_parquet(file) as parquet:
-                self._schemas.append(dict.fromkeys(keys, pa.string()) | _types(parquet.schema_arrow))
+                self._schemas.append(dict.fromkeys(keys, pa.string()) | _types(parquet))
         self.columns = list(dict.fromkeys(name for schema in self._schemas for name in schema))
         # The pieces of one data set, as Spark and its like name them, cannot overlap as separate exports can.
         if len(self._files) > 1 and not any(keys or re.match(_PIECE, f.name) for f, keys in self._files.items()):
@@ -92,6 +92,17 @@ class ParquetTable(Table):
                         )
                         for name, kind in wanted
                     ]
+
+    def has_negatives(self, column: int) -> bool:
+        """Most writers note each column's least value, which saves a pass."""
+        name, least = self.columns[column], []
+        for file in self._files:
+            with open_parquet(file) as parquet:
+                places = [place for place, leaf in enumerate(parquet.schema) if leaf.path == name]
+                groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
+                noted = [group.column(place).statistics for group in groups for place in places]
+                least += [each and each.min for each in noted] or [None]
+        return not all(isinstance(each, int | float) and each >= 0 for each in least) and super().has_negatives(column)
 
     def value_counts(self, column: int) -> Counter[str | None]:
         name = self.columns[column]
@@ -120,8 +131,11 @@ class ParquetTable(Table):
             raise WtydError(f"The files of {self.name} hold {name!r} as {found}. Write one type.") from None
 
 
-def _types(schema: pa.Schema) -> dict[str, pa.DataType]:
-    return dict(zip(schema.names, schema.types, strict=True))
+def _types(parquet: pq.ParquetFile) -> dict[str, pa.DataType]:
+    """Spark's INT96 timestamps are in UTC, though Arrow gives them no zone."""
+    types = dict(zip(parquet.schema_arrow.names, parquet.schema_arrow.types, strict=True))
+    int96 = [column.path for column in parquet.schema if column.physical_type == "INT96" and column.path in types]
+    return types | {name: pa.timestamp("us", types[name].tz or "UTC") for name in int96}
 
 
 def _partition_keys(relative: Path) -> dict[str, str | None]:

@@ -13,12 +13,13 @@ import pyarrow as pa
 from wtyd.data.reader.cells import plain
 from wtyd.data.reader.columns import PEOPLE, mentions
 from wtyd.data.reader.decoding import marked_encoding, unpacked
-from wtyd.data.reader.table import Table, from_objects, row_of
+from wtyd.data.reader.table import MAX_COLUMNS, Table, from_objects, row_of
 from wtyd.data.settings import LogSettings
 from wtyd.data.store.spool import Spool
 from wtyd.errors import WtydError
 
 MAX_DOCUMENT = 1 << 28  # characters; as Python objects they take about ten times as many bytes
+_MOST_SPARSE_CELLS = 20_000_000  # in a batch of records, if nearly all are empty: each takes as long as a full one
 _ENVELOPE = r"(?i)data|orders|results?|records|rows|transactions|payments|charges|donations|gifts|edges|nodes"
 
 
@@ -43,6 +44,11 @@ class JsonTable(Table):
                 records = (_flat(record) for value in self._values(text) for record in _records(value))
                 while rows := list(itertools.islice(records, 50_000)):
                     names |= (own := dict.fromkeys(itertools.chain.from_iterable(rows)))
+                    is_sparse = len(own) * len(rows) > max(_MOST_SPARSE_CELLS, 20 * sum(map(len, rows)))
+                    if is_sparse or len(names) > MAX_COLUMNS:
+                        raise WtydError(
+                            f"Found {len(names):,} different keys in {path}. Give all orders the same keys."
+                        )
                     cells = {name: plain(from_objects([row.get(name) for row in rows])) for name in own}
                     self._spool.add(pa.record_batch(cells))
         except UnicodeError:

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from wtyd.data.reader import columns
 from wtyd.data.reader.cells import MISSING, BadCell, Converter, as_text, is_number
 from wtyd.data.reader.dates import date_converter
-from wtyd.data.reader.numbers import Numbers
+from wtyd.data.reader.numbers import Numbers, without_percent
 from wtyd.data.reader.table import Table
 from wtyd.data.reading import Reading
 from wtyd.data.settings import DAY, LogSettings
@@ -22,92 +22,120 @@ from wtyd.errors import WtydError
 
 ROWS = 8192
 EMAIL = r"[^@\s]+@[^@\s]+\.[^@\s]+"
+_LONG_ROWS = 1 << 20  # a large log starts with hardly any repeat purchases
 _MAX_COLUMNS = 500
 _DATE_WORDS = r".*date.*|.*time.*|.*datum|fecha|data|day|dt|ts?|at|on|created|week"
+_NUMBER = r"[^\d@]{0,5}\d[\d.,'\s]*([eE][-+]?\d+)?[^\d@:]{0,5}"
+_PLAIN_DATE = r"(\d+[-/.]\d+[-/.]\d+|.*[^\W\d]{3}.*\b\d{4}\b|\d+-\w{3}-\d\d).*"
+_POSSIBLE_DATE = r".*\d.*[-/.\s].*\d{2}.*|[\d.,]+"
 
 
 class Sample:
-    """Every view of a column is worked out when it is first asked for, so a plain log pays for none."""
-
     def __init__(
         self, table: Table, settings: LogSettings, rows: int = ROWS, only: Sequence[int] | None = None
     ) -> None:
-        self.table, self.names, self._settings, self._rows = table, table.columns, settings, rows
-        self.columns = list(range(len(self.names))[:_MAX_COLUMNS] if only is None else only)
-        self._cells: dict[int, pa.Array] = {}
-        self._batches = self._read(self.columns)
-        self.size = sum(len(batch[self.columns[0]]) for batch in self._batches)
-        self.is_whole = self.size < rows
-        self.numbers, self.days, self.labels = cache(self._numbers), cache(self._days), cache(self._labels)
-        self._heads = cache(self._head)
+        self._table, self._settings, self._rows = table, settings, rows
+        self._columns: dict[int, Column] = {}
+        self.columns = self._read(list(range(len(table.columns))[:_MAX_COLUMNS] if only is None else only))
+        self.is_whole = all(column.size < rows for column in self.columns)
 
-    def _read(self, wanted: list[int]) -> list[dict[int, pa.Array]]:
+    def __getitem__(self, position: int) -> "Column":
+        return self._columns.get(position) or self._read([position])[0]
+
+    def longer(self, *wanted: "Column") -> list["Column"]:
+        """The same columns with many more rows, if the table has more."""
+        if self.is_whole:
+            return list(wanted)
+        return Sample(self._table, self._settings, _LONG_ROWS, [column.position for column in wanted]).columns
+
+    def _read(self, positions: list[int]) -> list["Column"]:
         batches, left = [], self._rows
-        for arrays in self.table.batches(wanted, self._rows) if wanted else ():
-            batches.append({column: cells[:left] for column, cells in zip(wanted, arrays, strict=True)})
+        for arrays in self._table.batches(positions, self._rows) if positions else ():
+            batches.append([cells[:left] for cells in arrays])
             if (left := left - len(arrays[0])) <= 0:
                 break
-        return batches
+        for index, position in enumerate(positions):
+            cells = [batch[index] for batch in batches]
+            self._columns[position] = Column(position, self._table.columns[position], cells, self._settings)
+        return [self._columns[position] for position in positions]
 
-    def text(self, column: int) -> pa.Array:
-        """Null where blank."""
-        if column not in self._cells:
-            batches = self._batches if column in self.columns else self._read([column])
-            self._cells[column] = pa.chunked_array([as_text(b[column]) for b in batches], pa.string()).combine_chunks()
-        return self._cells[column]
 
-    def _is_typed(self, column: int, test: Callable[[pa.DataType], bool]) -> bool:
-        return column in self.columns and bool(self._batches) and all(test(b[column].type) for b in self._batches)
+class Column:
+    """Each view of the cells is worked out when it is first asked for, so a plain log pays for none."""
 
-    def mostly(self, column: int, pattern: str, share: float = 0.8) -> bool:
+    def __init__(self, position: int, name: str, batches: list[pa.Array], settings: LogSettings) -> None:
+        self.position, self.name, self.size = position, name, sum(map(len, batches))
+        self._batches, self._settings = batches, settings
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+    def mentions(self, pattern: str) -> bool:
+        return columns.mentions(self.name, pattern)
+
+    def mostly(self, pattern: str, share: float = 0.8) -> bool:
         """Whether the first filled cells have this form, which is quick to tell."""
-        cells, fits = self._heads(column), re.compile(pattern, re.DOTALL).fullmatch
-        misses = itertools.islice(itertools.filterfalse(fits, cells), int((1 - share) * len(cells) + 1e-9), None)
-        return bool(cells) and next(misses, None) is None
+        misses = itertools.filterfalse(re.compile(pattern, re.DOTALL).fullmatch, self._head)
+        too_many = itertools.islice(misses, int((1 - share) * len(self._head) + 1e-9), None)
+        return bool(self._head) and next(too_many, None) is None
 
-    def _head(self, column: int) -> list[str]:
-        return list(itertools.filterfalse(re.compile(MISSING).fullmatch, self.text(column).drop_null()[:100].tolist()))
+    @cached_property
+    def _head(self) -> list[str]:
+        return list(itertools.filterfalse(re.compile(MISSING).fullmatch, self.text.drop_null()[:100].tolist()))
 
-    def filled(self, column: int) -> float:
-        return 1 - self.text(column).null_count / max(1, self.size)
+    @cached_property
+    def text(self) -> pa.Array:
+        """Null where blank."""
+        return pa.chunked_array(map(as_text, self._batches), pa.string()).combine_chunks()
 
-    def _labels(self, *wanted: int) -> np.ndarray:
-        """An integer for each combination of values in these columns; -1 if one is blank."""
-        return combined(*(self.text(column).dictionary_encode().indices.fill_null(-1).to_numpy() for column in wanted))
+    @property
+    def filled(self) -> float:
+        return 1 - self.text.null_count / max(1, self.size)
 
-    def day_labels(self, column: int) -> np.ndarray:
-        days = self.days(column)
-        return self.labels(column) if days is None else combined(days)
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """An integer for each different value; -1 where blank."""
+        return self.text.dictionary_encode().indices.fill_null(-1).to_numpy().astype(np.int64)
 
-    def _numbers(self, column: int) -> np.ndarray | None:
-        """NaN where blank; None if the column is not numbers."""
-        if not self.mostly(column, r"[^\d@]{0,5}\d[\d.,'\s]*([eE][-+]?\d+)?[^\d@:]{0,5}"):
-            return None
-        decimal = "point" if self._is_typed(column, is_number) else self._settings.decimal
-        return self._converted(
-            column, [partial(Numbers, mark, "") for mark in dict.fromkeys((decimal, "point", "comma"))]
-        )
+    @cached_property
+    def day_labels(self) -> np.ndarray:
+        return self.labels if self.days is None else combined(self.days)
 
-    def _days(self, column: int) -> np.ndarray | None:
+    @cached_property
+    def has_numbers(self) -> bool:
+        return not np.isnan(self.numbers).all()
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """NaN where blank, and everywhere if the column is not numbers."""
+        decimal = "point" if self._is_typed(is_number) else self._settings.decimal
+        converters = [partial(Numbers, mark, "") for mark in dict.fromkeys((decimal, "point", "comma"))]
+        values = self._converted(without_percent(self.text), converters) if self.mostly(_NUMBER) else None
+        return np.full(self.size, np.nan) if values is None else values
+
+    @cached_property
+    def days(self) -> np.ndarray | None:
         """Days since 1970, NaN where blank; None if the column is not dates. Plain numbers need a date's name."""
-        named = columns.mentions(self.names[column], _DATE_WORDS) or self._settings.date_column is not None
-        spelled = (
-            r".*\d.*[-/.\s].*\d{2}.*" if named else r"(\d+[-/.]\d+[-/.]\d+|.*[^\W\d]{3}.*\b\d{4}\b|\d+-\w{3}-\d\d).*"
-        )
-        if not self.mostly(column, spelled + r"|[\d.,]+" * named):
-            return None
         settings = self._settings
-        if self._is_typed(column, pa.types.is_temporal):
+        if not self.mostly(_POSSIBLE_DATE if self.mentions(_DATE_WORDS) or settings.date_column else _PLAIN_DATE):
+            return None
+        if self._is_typed(pa.types.is_temporal):
             settings = replace(settings, date_format=None, time_unit=None, timezone=None)
         orders = dict.fromkeys((settings.date_order, "mdy", "dmy"))
         converters = [partial(date_converter, replace(settings, date_order=order), Reading()) for order in orders]
-        times = self._converted(column, converters)
+        times = self._converted(self.text, converters)
         return None if times is None else np.floor(times / DAY)
 
-    def _converted(self, column: int, converters: Sequence[Callable[[], Converter]]) -> np.ndarray | None:
+    def _is_typed(self, test: Callable[[pa.DataType], bool]) -> bool:
+        return bool(self._batches) and all(test(cells.type) for cells in self._batches)
+
+    def _converted(self, written: pa.Array, converters: Sequence[Callable[[], Converter]]) -> np.ndarray | None:
         """By the first converter that can, without the few cells of a footer or a repeated header."""
         for make in converters:
-            text = self.text(column)
+            text = written
             for _ in range(3):
                 filled, converter = np.asarray(text.is_valid()), make()
                 try:

@@ -11,23 +11,23 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.data.reader import columns
-from wtyd.data.reader.decoding import extracted
+from wtyd.data.reader.decoding import extracted, unpacked
 from wtyd.data.reader.joined import JoinedTable
 from wtyd.data.reader.parquet import ParquetTable, data_files, is_parquet
 from wtyd.data.reader.records import JsonTable, is_json
-from wtyd.data.reader.table import IsHeader, MemoryTable, Table
+from wtyd.data.reader.table import MAX_COLUMNS, IsHeader, MemoryTable, Table
 from wtyd.data.reader.text import TextTable
 from wtyd.data.reader.workbook import is_workbook, open_sheets
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
-MAX_COLUMNS = 20_000
-
 Single: TypeAlias = Path | pd.DataFrame | pa.Table
 Source: TypeAlias = Single | tuple[Single, ...]
 
 _DATA_FILE = r"(?i)(?!~\$).*\.(csv|tsv|jsonl?|ndjson|xls[xmb]?|ods|parquet|gz|bz2|xz|zip)"
+_DATABASE = rb"(?s)SQLite format 3\0|.{8}DUCK.\0|PGDMP|.{4}Standard (Jet|ACE) DB"
+_SQL = rb"(?im)^(CREATE TABLE [^,;\n]+\(|INSERT INTO [^;\n]+VALUES\b)"
 _NOT_SALES = r"refunds?|returns|cancell?(ed|ations)|voids|voided|failed|chargebacks|pledges|abandoned"
 
 
@@ -111,6 +111,7 @@ class _Opener:
             return self._sheets(source)
         if not packed and extracted(source, scratch):
             return self._archive(source, scratch)
+        _refuse_database(source)
         if is_json(source):
             return [JsonTable(source, scratch, settings)]
         return [TextTable(source, scratch, settings, self._is_header, self._reading)]
@@ -172,6 +173,13 @@ class _Opener:
         for name in logs:
             outer.absorb(found[name][1])
         return [table for name in logs for table in found[name][0]]
+
+
+def _refuse_database(path: Path) -> None:
+    with unpacked(path) as stream:
+        head = stream.read(1 << 14)
+    if re.match(_DATABASE, head) or re.search(_SQL, head):
+        raise WtydError(f"{path} is a database or an SQL dump. Export its table of orders as CSV or Parquet.")
 
 
 def _sales(names: Sequence[str]) -> list[str]:

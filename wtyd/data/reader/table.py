@@ -11,12 +11,15 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.data.reader.cells import as_text, plain
+from wtyd.data.reader.numbers import are_negative
 from wtyd.data.store.spool import Spool
 
 BATCH_ROWS = 1 << 18
 PART = -1
 HEADER_ROWS = 100  # how far down a header is looked for
+MAX_COLUMNS = 20_000
 
+Cells = dict[int, pa.Array]  # a batch of rows, by the position of each column
 IsHeader = Callable[[Sequence[str]], bool]
 
 
@@ -31,9 +34,16 @@ class Table(Protocol):
         """With a `limit`, the caller wants only about that many of the first rows."""
         ...
 
+    def cells(self, columns: Iterable[int], limit: int | None = None) -> Iterator[Cells]:
+        wanted = list(dict.fromkeys(columns))
+        return (dict(zip(wanted, arrays, strict=True)) for arrays in self.batches(wanted, limit))
+
     def locate(self, column: int, value: object) -> str:
         """Where the value first appears, such as "line 12"."""
         return f"row {row_of(self, column, value):,}"
+
+    def has_negatives(self, column: int) -> bool:
+        return any(are_negative(cells).any() for (cells,) in self.batches([column]))
 
     def value_counts(self, column: int) -> Counter[str | None]:
         """The rows with each value as text, where None is blank."""
@@ -49,6 +59,18 @@ class View(Table):
 
     def locate(self, column: int, value: object) -> str:
         return self._table.locate(column, value)
+
+
+class Changed(View):
+    """A table whose every batch passes through `change`, which looks at the columns `needed`."""
+
+    def __init__(self, table: Table, needed: Sequence[int], change: Callable[[Cells], Cells]) -> None:
+        super().__init__(table)
+        self._needed, self._change = needed, change
+
+    def batches(self, columns: Sequence[int], limit: int | None = None) -> Iterator[list[pa.Array]]:
+        for cells in map(self._change, self._table.cells([*columns, *self._needed], limit)):
+            yield [cells[column] for column in columns]
 
 
 class Spooled(View):
@@ -154,6 +176,8 @@ class MemoryTable(Table):
 def _from_series(series: pd.Series) -> pa.Array:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
+    if isinstance(getattr(series.dtype, "categories", series).dtype, pd.IntervalDtype):  # bands, as pd.cut makes them
+        series = series.astype("string")
     try:
         cells = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ from wtyd.errors import WtydError
 
 _DELIMITERS = ",;\t| "
 _BLOCK_BYTES = 4 << 20
+_SEARCHED_LINES = 2000  # for a header that is too far down, so that the message can say so
 
 
 class TextTable(Table):
@@ -38,6 +40,8 @@ class TextTable(Table):
             rows, key=lambda d: (_is_table(rows[d]) and d != " ", headers[d] is not None, _evenness(rows[d]))
         )
         head, header = heads[self._delimiter], headers[self._delimiter]
+        if header is None and settings.header:
+            self._refuse_late_header(list(rows), is_header)
         top = first_full_row(rows[self._delimiter]) if header is None else header
         if settings.header:
             self._skip, self.columns = head[top]
@@ -45,6 +49,16 @@ class TextTable(Table):
             self._skip = head[top - 1][0] if top else 0
             self.columns = numbered(max(len(row) for _, row in head[top:]))
         reading.counts["title_rows"] += sum(any(row) for _, row in head[:top])
+
+    def _refuse_late_header(self, delimiters: list[str], is_header: IsHeader) -> None:
+        with self._path.open(encoding="utf-8") as file:
+            lines = enumerate(itertools.islice(file, HEADER_ROWS, _SEARCHED_LINES), HEADER_ROWS + 1)
+            for number, line in lines:
+                if not re.search(r"\d\d", line) and any(is_header(line.split(each)) for each in delimiters):
+                    raise WtydError(
+                        f"The header of {self.name} is on line {number:,}, and at most {HEADER_ROWS - 1} rows may "
+                        "stand above it. Delete them."
+                    )
 
     def _head(self, delimiter: str) -> list[tuple[int, list[str]]]:
         """The first rows, each with the number of its last line."""

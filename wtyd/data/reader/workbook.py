@@ -28,8 +28,11 @@ from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
 MAX_UNPACKED_BYTES = 2 << 30
-MAX_CELLS = 200_000_000
+MAX_CELLS = 100_000_000  # calamine's own limit
+MAX_SPARSE_CELLS = 20_000_000  # for a sheet that is nearly all empty; each takes 40 bytes of memory
 
+_QUICK_TO_SCAN = 1 << 22  # bytes
+_FILLED_CELL = re.compile(rb'c r="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>')
 _XLS = b"\xd0\xcf\x11\xe0"
 
 
@@ -78,11 +81,27 @@ def _refuse_huge(path: Path) -> None:
         if sum(file.file_size for file in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise WtydError(f"{path} unpacks to over 2 GB, too much for a workbook. Save it as CSV.")
         for name in fnmatch.filter(archive.namelist(), "xl/worksheets/*.xml"):
+            size = archive.getinfo(name).file_size
+            most = min(MAX_CELLS, max(MAX_SPARSE_CELLS, size))  # a filled cell takes some 30 bytes
             with archive.open(name) as sheet:
-                corner = re.search(r'dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet.read(4096).decode("latin-1"))
-            width = sum((ord(letter) - 64) * 26**place for place, letter in enumerate(corner[1][::-1])) if corner else 0
-            if corner and width * int(corner[2]) > MAX_CELLS:
-                raise WtydError(f"A sheet of {path} reaches cell {corner[1]}{corner[2]}. Trim it, or save it as CSV.")
+                stated = re.findall(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet.read(4096))
+                if stated and _corner(stated)[1] <= most and size > _QUICK_TO_SCAN:
+                    continue
+                sheet.seek(0)  # the stated size may be missing or wrong, or count cells that only have a format
+                corners = [_corner(_FILLED_CELL.findall(chunk)) for chunk in iter(lambda: sheet.read(1 << 22), b"")]
+            corner, cells = _corner([place for place, _ in corners])
+            if cells > most:
+                raise WtydError(
+                    f"A sheet of {path} reaches cell {b''.join(corner).decode()}. Trim it, or save it as CSV."
+                )
+
+
+def _corner(places: list[tuple[bytes, bytes]]) -> tuple[tuple[bytes, bytes], int]:
+    """The last column and the last row among cells such as (b"CQ", b"7"), and the number of cells up to there."""
+    letters, digits = (
+        max(set(each), key=lambda text: (len(text), text)) for each in zip((b"A", b"1"), *places, strict=True)
+    )
+    return (letters, digits), int(digits) * sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
 
 
 def _read_sheets(path: Path, wanted: str | None) -> dict[str, list[list[Any]]]:

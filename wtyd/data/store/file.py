@@ -57,6 +57,7 @@ class Store:
         self.covariates = tuple(field.name for field in schema if _is_covariate(field))
         self.time_unit_days: float | None = metadata.get("time_unit_days")
         self.reading: dict[str, Any] = metadata.get("reading", {"customers": self.customers})
+        self.choices: dict[str, Any] = self.reading.get("choices", {})
         self.notes: list[str] = metadata.get("notes", [f"Read a store of {self.customers:,} customers."])
         self.warnings: list[str] = metadata.get("warnings", [])
         self.reused = False

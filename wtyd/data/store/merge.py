@@ -8,14 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wtyd.data.store.partition import sort_key
-from wtyd.data.store.repeats import counted_once
+from wtyd.data.store.refunds import dated_as_their_sales, net_totals
+from wtyd.data.store.repeats import FILE, ORDER, TOTAL, counted_once
 from wtyd.errors import WtydError
 
-_ROUNDING = 1e-12  # of an order: a refund of 0.1 + 0.2 still cancels 0.3
+CHANGING = "changing "  # before the name of a covariate, among the counts
 
 
 def merge_orders(
-    part: pa.RecordBatch, resolution: int, from_table: Sequence[str]
+    part: pa.RecordBatch, resolution: int, from_table: Sequence[str], refunds_by_order: bool, refunds_by_customer: bool
 ) -> tuple[pa.Table | None, Counter[str]]:
     """Rows of the store for a part's customers, if any purchase is left, and counts of what happened.
 
@@ -30,6 +31,9 @@ def merge_orders(
         return None, counts
 
     orders = counted_once(_sorted(orders), counts)
+    if refunds_by_order:
+        orders = _sorted(dated_as_their_sales(orders))
+    orders = orders.drop_columns([name for name in (ORDER, TOTAL, FILE) if name in orders.schema.names])
     ids = orders["customer_id"]
     times = orders["dates"].to_numpy() // resolution * resolution
     new_customer = np.append(True, pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False))
@@ -40,7 +44,8 @@ def merge_orders(
     if "amounts" in orders.schema.names:
         amounts = orders["amounts"].to_numpy(zero_copy_only=False)
         bought = ~(amounts < 0)
-        totals = _net_totals(amounts, period, counts)
+        owners = np.cumsum(new_customer)[new_period] if refunds_by_customer else None
+        totals = net_totals(amounts, period, owners, counts)
     if bought.all():
         heads = np.flatnonzero(new_period)  # the first row of each merged purchase
         firsts = np.flatnonzero(new_customer[heads])
@@ -68,6 +73,7 @@ def merge_orders(
             filled = np.flatnonzero(bought & orders[name].is_valid().to_numpy(zero_copy_only=False))
             row = pc.index_in(period[heads[firsts]], pa.array(period[filled]))
             columns[name] = orders[name].take(filled).take(row)
+            _count_changing(name, orders[name].take(filled), np.cumsum(new_customer)[filled], counts)
     return pa.table(columns), counts
 
 
@@ -108,21 +114,10 @@ def _starts(labels: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
 
 
-def _net_totals(amounts: np.ndarray, period: np.ndarray, counts: Counter[str]) -> np.ndarray:
-    """Each period's spend, less its refunds if it covers them; NaN where no amount is known."""
-    spent = np.bincount(period, np.fmax(amounts, 0))
-    refunds = np.flatnonzero(amounts < 0)
-    if refunds.size:
-        refunded = np.bincount(period[refunds], -amounts[refunds], minlength=spent.size)
-        covered = refunded <= spent * (1 + _ROUNDING)
-        netted = int(covered[period[refunds]].sum())
-        counts.update(netted_refunds=netted, unmatched_refunds=refunds.size - netted)
-        net = np.where(spent - refunded > spent * _ROUNDING, spent - refunded, 0)
-        spent = np.where(covered, net, spent)
-    if unknown := int(np.isnan(amounts).sum()):
-        counts["no_amount"] = unknown
-        spent[np.bincount(period, amounts >= 0) == 0] = np.nan
-    return spent
+def _count_changing(name: str, values: pa.Array, customers: np.ndarray, counts: Counter[str]) -> None:
+    """The customers whose orders differ in a covariate."""
+    differs = np.asarray(pc.not_equal(values[1:], values[:-1])) & (customers[1:] == customers[:-1])
+    counts[CHANGING + name] = np.unique(customers[1:][differs]).size
 
 
 def _match(customers: pa.Array, profiles: pa.RecordBatch, counts: Counter[str]) -> pa.Array:

@@ -23,7 +23,7 @@ from wtyd.data.settings import DAY, FIRST_AMOUNT, LogSettings
 from wtyd.data.store.file import Store
 from wtyd.data.store.fingerprint import fingerprint, inputs
 from wtyd.data.store.layout import RESERVED, Outline, is_store, read_metadata
-from wtyd.data.store.merge import merge_orders
+from wtyd.data.store.merge import CHANGING, merge_orders
 from wtyd.data.store.partition import by_customer
 from wtyd.data.store.writer import write_store
 from wtyd.data.threads import map_ahead
@@ -123,12 +123,23 @@ def _build(source: Source, target: Path, settings: LogSettings, stamp: str | Non
 
 def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Generator[pa.Table, None, None]:
     """The store's rows in id order, merged a few parts ahead of the writer."""
-    merge = functools.partial(merge_orders, resolution=settings.resolution, from_table=orders.from_table)
+    merge = functools.partial(
+        merge_orders,
+        resolution=settings.resolution,
+        from_table=orders.from_table,
+        refunds_by_order=orders.has_tied_refunds,
+        refunds_by_customer=settings.refunds == "customer",
+    )
     with closing(by_customer(orders.batches())) as parts:
         for table, counts in map_ahead(merge, orders.without_outliers(parts)):
             reading.counts.update(counts)
             if table is not None:
                 yield table
+    changing = {name: reading.counts[CHANGING + name] for name in settings.stored_covariates}
+    reading.changing = {name: customers for name, customers in changing.items() if customers}
+    for name, customers in reading.changing.items():
+        reading.note(f"{name!r} changes between the orders of {customers:,} customers. The first order's is used.")
+    _tell_of_refunds_not_netted(settings, reading)
     if twins := reading.counts["kept_twins"]:
         reading.caution(
             f"Kept {twins:,} rows that another file has too, since the files differ in most rows of those dates. "
@@ -138,6 +149,20 @@ def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Gener
         if missing == reading.counts["customers"]:
             raise WtydError("No customer of the log is in data.customer_table. Write the ids alike in both.")
         reading.caution(f"The customer table lacks {missing:,} of the customers, so their covariates are unknown.")
+
+
+def _tell_of_refunds_not_netted(settings: LogSettings, reading: Reading) -> None:
+    if not (cents := reading.counts["cents_not_netted"]):
+        return
+    money = f"{cents / 100:,.2f}"
+    if sold := reading.counts["cents_sold"]:
+        money += f", or {cents / sold:.1%} of sales"
+    if settings.refunds == "customer":
+        reading.caution(f"Refunds exceed their customers' earlier purchases by {money}. That much was not taken off.")
+    else:
+        reading.details["unmatched_refunds"] = (
+            f"They come to {money}. To take them off each customer's earlier purchases, set data.refunds=customer."
+        )
 
 
 def _saved(data: Any, path: Path) -> Path:

@@ -17,7 +17,7 @@ _OVERLAP = 2 / 3  # of the rows in the dates that two files share; those of two 
 
 
 def counted_once(orders: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
-    """`orders` are whole customers, sorted. They come back without the further columns."""
+    """`orders` are whole customers, sorted."""
     names = orders.schema.names
     if FILE in names:
         orders = _without_copies(orders, counts)
@@ -29,7 +29,7 @@ def counted_once(orders: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch
         # A repeated refund stays one, so that it cannot pass for a purchase of nothing.
         orders = orders.set_column(names.index("amounts"), "amounts", pa.array(np.where(again, 0, amounts)))
         orders = orders.filter(~(again & (amounts < 0)))
-    return orders.drop_columns([name for name in (ORDER, TOTAL, FILE) if name in names])
+    return orders
 
 
 def _keys(orders: pa.RecordBatch) -> pd.DataFrame:
