@@ -15,9 +15,11 @@ from wtyd.data.settings import LogSettings
 from wtyd.data.store.file import Store
 from wtyd.data.store.prepare import open_store
 from wtyd.data.tables.rfm import Rfm, read_rfm
-from wtyd.data.window import Date, Window
+from wtyd.data.window import Date, Window, observed_until
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
+
+_OTHER_UNIT = 4  # the least ratio of two usual units, weeks and months
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,15 @@ def open_rfm(
             raise WtydError(
                 f"BG/BB's period is {unit:g} days, unlike data.time_unit={settings.time_unit}. Make them agree."
             )
+        unit_taken = f"Took the table's times to be in units of {unit:g} days. If not, set data.time_unit."
+        if unit == 1:
+            unit_taken = unit_taken.replace("units of 1 ", "")
+        reading.note(unit_taken)
+        oldest = (record or {}).get("reading", {}).get("oldest")
+        if oldest and not 1 / _OTHER_UNIT < rfm.total_time.max() * rfm.unit / oldest < _OTHER_UNIT:
+            ages = f"{rfm.total_time.max() * rfm.unit:,.0f} days old, and the model's was {oldest:,.0f}"
+            reading.remarks.remove(unit_taken)
+            reading.caution(f"{unit_taken} Its oldest customer is then {ages}.")
         notes = [note for note in reading.notes() if note not in reading.warnings()]
         return RfmInput(rfm, Window(0.0, 0.0, None, unit), reading.summary(), notes, reading.warnings())
     if not discrete or not unit:
@@ -71,7 +82,9 @@ def open_rfm(
             window = Window.of(store, settings, dates["cutoff"], dates["end"])
         else:
             store, window = stack.enter_context(open_for_scoring(source, settings, record, **dates))
-        rfm, held_out = _from_log(store, window, unit)
+        rfm, held_out, merged = _from_log(store, window, unit)
+        if merged and not any(dates.values()) and observed_until(store, settings) is None:
+            _doubt_the_cut(store, window, unit, merged)
     late = store.customers - len(rfm)
     left_out = f"{late:,} customers first bought after {window.show(window.cutoff)}, and are left out."
     notes = [note for note in store.notes if note not in store.warnings] + [left_out] * (late > 0)
@@ -93,13 +106,30 @@ def period_edges(window: Window, period: float, steps: np.ndarray) -> np.ndarray
     return days.astype(float) - 1 + window.cutoff % 1
 
 
-def _from_log(store: Store, window: Window, period: float) -> tuple[Rfm, np.ndarray]:
-    """In whole periods counted back from the cutoff; and `RfmInput.held_out`."""
-    parts = [_block(customers, period) for customers in read_customers(store, replace(window, period=None))]
+def _from_log(store: Store, window: Window, period: float) -> tuple[Rfm, np.ndarray, int]:
+    """In whole periods counted back from the cutoff; `RfmInput.held_out`; and how many purchases were merged."""
+    parts, repeats = [], 0
+    for customers in read_customers(store, replace(window, period=None)):
+        parts.append(_block(customers, period))
+        repeats += int((customers.is_repeat & (customers.times <= window.cutoff)).sum())
     ids, *arrays = zip(*parts, strict=True)
     frequency, recency, total_time, mean, *held_out = map(np.concatenate, arrays)
     rfm = Rfm(period, pa.concat_arrays(ids), frequency, recency, total_time, None, mean if store.has_amounts else None)
-    return rfm, np.stack(held_out)
+    return rfm, np.stack(held_out), repeats - int(frequency.sum())
+
+
+def _doubt_the_cut(store: Store, window: Window, period: float, merged: int) -> None:
+    """Periods that end on the day of the log's last purchase may cut through a yearly appeal or a month."""
+    months = round(period / (YEAR / 12), 6)
+    if window.time_unit_days or months not in (1, 2, 3, 4, 6, 12):
+        return
+    month = int(np.datetime64(int(window.cutoff // 1), "D").astype("datetime64[M]").astype(int))
+    end = np.datetime64(int((month // months + 1) * months), "M").astype("datetime64[D]") - 1
+    if str(end) != window.show(window.cutoff):
+        store.warn(
+            f"Periods are counted back from the log's last purchase, {window.show(window.cutoff)}, and {merged:,} "
+            f"purchases merge with another of their period. For the calendar's periods, set data.observed_until={end}."
+        )
 
 
 def _block(customers: Customers, period: float) -> tuple[Any, ...]:

@@ -1,18 +1,24 @@
-"""The user's own plan of new customers: a table of dates and counts. See docs/business.md."""
+"""The user's own plan of new customers: a table of dates and counts. See docs/input.md."""
 
 import contextlib
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from wtyd.data.reader.cells import BadCell, as_text, is_text
+from wtyd.data.reader.columns import consists_of, listing, mentions, words
+from wtyd.data.reader.numbers import Numbers
+from wtyd.data.reader.parquet import is_parquet
+from wtyd.data.reader.table import from_objects
+from wtyd.data.tables.small import END, START, edge_column, read_whole
 from wtyd.data.window import Window
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
@@ -23,7 +29,9 @@ SLACK = 3  # days that a plan may leave uncovered at each end: `1mo` is that muc
 MOST = 1e10
 _SHAPE = "Give a column of dates or months and one named new_customers, with rows such as 2025-01,300."
 _PERIOD = re.compile(r"\d{4}(-?Q[1-4]|-\d\d|-?\d\d-?\d\d)?", re.IGNORECASE)
-_DATE_NAMES = ("start", "date", "day", "week", "month", "quarter", "year", "period", "end")
+_DATE_NAMES = ("date", "day", "week", "month", "quarter", "year", "period")
+_COUNT = r"new|n|count|number|num|(customer|client|user|buyer|member|donor|subscriber|signup|acquisition|newcomer)s?"
+_OF_A_FORECAST = r"days|(total_|new_)?(purchases|revenue|customers)(_low|_high)?"  # whose own rows may be the plan
 
 
 @dataclass(frozen=True)
@@ -53,29 +61,68 @@ class Acquisitions:
 def read_plan(plan: Plan, window: Window, horizon: float) -> Acquisitions:
     """Each row's customers arrive evenly over its period."""
     table = _table(plan)
-    dated = next((name for name in _DATE_NAMES if name in table), next(iter(table), None))
-    others = [name for name in table if name not in (dated, "end")]
-    counted = "new_customers" if "new_customers" in others else others[0] if len(others) == 1 else None
-    if counted is None or table.empty:
-        raise WtydError(f"The plan has {len(table)} rows and the columns {', '.join(table) or 'none'}. {_SHAPE}")
-    counts = pd.to_numeric(table[counted].astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := ~((counts >= 0) & (counts <= MOST))).any():
-        row = table.iloc[bad.argmax()].fillna("nothing")
-        raise WtydError(f"The plan has {row[counted]} as {counted} for {row[dated]}. Give a number, 0 or more.")
-
+    dated, ended, counted, warnings = _columns(table)
+    counts = _counts(table[counted], table[dated])
     spans = np.array([_span(cell, window) for cell in table[dated]])  # [rows, 2] days since 1970
-    if "end" in table and dated != "end":
-        spans[:, 1] = [_span(cell, window)[1] for cell in table["end"]]
+    if ended and ended != dated:
+        spans[:, 1] = [_span(cell, window)[1] for cell in table[ended]]
     order = spans[:, 0].argsort(kind="stable")
     (starts, ends), counts = spans[order].T, counts[order]
     today = window.cutoff if window.time_unit_days else math.floor(window.cutoff) + 1
-    if ("end" not in table or dated == "end") and (ends - starts <= 1).all():  # single dates only mark periods off
+    if ended in (None, dated) and (ends - starts <= 1).all():  # single dates only mark periods off
         month_ends = not window.time_unit_days and pd.DatetimeIndex(window.dates(starts)).is_month_end.all()
-        starts, ends = _ending(ends, today) if dated == "end" or month_ends else _starting(starts)
+        starts, ends = _ending(ends, today) if ended or month_ends else _starting(starts)
     _check(starts, ends, today, horizon, window)
 
     edges, totals = np.column_stack([starts, ends]).ravel(), np.repeat(np.append(0, counts.cumsum()), 2)[1:-1]
-    return Acquisitions(edges - today, totals)
+    return Acquisitions(edges - today, totals, warnings=tuple(warnings))
+
+
+def _columns(table: pd.DataFrame) -> tuple[str, str | None, str, list[str]]:
+    """The columns of dates, of last days and of counts, and warnings that name the others."""
+    names = list(table)
+    ended = edge_column(names, END)
+    usual = [edge_column(names, START), *(name for name in _DATE_NAMES if name in names), ended, *names]
+    dated = next(filter(None, usual), "")
+    others = [name for name in names if name not in (dated, ended)]
+    counts = [name for name in others if name == "new_customers"] or [name for name in others if _is_count(name)]
+    if len(counts := counts or others) != 1 or table.empty:
+        raise WtydError(f"The plan has {len(table)} rows and the columns {', '.join(names) or 'none'}. {_SHAPE}")
+    warnings = []
+    if not _is_count(counts[0]):
+        warnings.append(f"Took the plan's {counts[0]!r} for its number of new customers. If so, name it new_customers.")
+    ignored = [name for name in others if name != counts[0] and not re.fullmatch(_OF_A_FORECAST, name)]
+    for name in [] if ended else ignored:
+        if table[name].astype(str).str.match(r"\d{4}-\d\d-\d\d").all():
+            raise WtydError(
+                f"The plan's column {name!r} holds dates, and is not understood. If they are the periods' last "
+                "days, name it end; if not, remove it."
+            )
+    if ignored:
+        warnings.append(f"Ignored {listing(ignored)} in the plan. Only its dates and {counts[0]!r} are read.")
+    return dated, ended, counts[0], warnings
+
+
+def _is_count(name: str) -> bool:
+    return consists_of(name, f"{_COUNT}|of|planned|expected|target") and mentions(name, _COUNT)
+
+
+def _counts(cells: pd.Series, dates: pd.Series) -> np.ndarray:
+    def refuse(row: int, fix: str = "Give a number, 0 or more.") -> NoReturn:
+        found = "nothing" if pd.isna(cells.iloc[row]) else cells.iloc[row]
+        raise WtydError(f"The plan has {found} as {cells.name} for {dates.iloc[row]}. {fix}")
+
+    written = from_objects(cells.tolist())
+    try:
+        counts = np.asarray(Numbers(None, "").read(written))
+    except BadCell as bad:
+        row = written.to_pylist().index(bad.value)
+        if "decimal" in bad.problem:
+            refuse(row, "That could hold thousands or decimals. Write whole numbers with no separator, such as 1200.")
+        refuse(row)
+    if (wrong := ~((counts >= 0) & (counts <= MOST))).any():
+        refuse(int(wrong.argmax()))
+    return counts
 
 
 def _table(plan: Plan) -> pd.DataFrame:
@@ -91,7 +138,7 @@ def _table(plan: Plan) -> pd.DataFrame:
         raise WtydError(f"new_customers={plan!r} is not a plan. Give True to forecast them, or a table or its path.")
     dated_index = plan.index.name or not plan.index.equals(pd.RangeIndex(len(plan)))
     table = plan.reset_index() if plan.shape[1] == 1 and dated_index else plan
-    table = table.rename(columns=lambda name: re.sub(r"\W+", "_", str(name).strip().lower())).dropna(how="all")
+    table = table.rename(columns=lambda name: "_".join(words(str(name)))).dropna(how="all")
     if table.columns.has_duplicates:
         raise WtydError(f"The plan has two columns of one name. {_SHAPE}")
     return table
@@ -100,16 +147,17 @@ def _table(plan: Plan) -> pd.DataFrame:
 def _read(path: Path) -> pd.DataFrame:
     if not path.is_file():
         raise WtydError(f"There is no plan at {path}. Check the path, or give none to forecast new customers.")
-    try:
-        if path.suffix.lower() == ".parquet":
-            return pd.read_parquet(path)
-        if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-            return pd.read_excel(path, engine="calamine")
-        header = path.read_bytes().partition(b"\n")[0].decode(errors="replace")
-        table = pd.read_csv(path, sep=max(",;\t", key=header.count), dtype=str, header=None)
-        return table[1:].set_axis(table.iloc[0], axis=1)  # pandas would take a row's surplus cell for an index
-    except Exception as error:  # each of the three readers has errors of its own
-        raise WtydError(f"Cannot read the plan {path}: {' '.join(str(error).split())[:90]}. {_SHAPE}") from error
+    if is_parquet(path):
+        try:
+            return pd.read_parquet(path)  # with the index and the periods that pandas may have saved
+        except (pa.ArrowException, OSError):
+            raise WtydError(f"Cannot read the plan {path} as Parquet. Write it again, or as CSV.") from None
+
+    def is_header(names: Sequence[str]) -> bool:
+        return len(names) > 1 and any(map(_is_count, names))
+
+    columns = read_whole(path, "plan", is_header)[1]
+    return pa.table({name: as_text(cells) if is_text(cells) else cells for name, cells in columns.items()}).to_pandas()
 
 
 def _span(cell: Any, window: Window) -> tuple[float, float]:

@@ -1,5 +1,6 @@
-"""Tables of frequency and recency, as lifetimes, pymc-marketing, BTYD and CLVTools make them. See docs/migrating.md."""
+"""Tables of frequency and recency, as lifetimes, pymc-marketing, BTYD and CLVTools make them. See docs/input.md."""
 
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,11 +29,16 @@ _USUAL = {
     "frequency": ("frequency", "frequencycal", "x"),
     "recency": ("recency", "recencycal", "tx"),
     "total_time": ("t", "tcal", "totaltime", "periods", "nperiods", "ncal", "n"),
-    "weight": ("weights", "weight", "custs"),
+    "weight": ("weights", "weight", "custs"),  # see also `_weight_column`
     "monetary_value": ("monetaryvalue", "monetaryvaluecal", "mx", "zbar", "spending"),
     "repeat_total": ("salesx",),
 }
 _NEEDED = ("frequency", "recency", "total_time")
+_PEOPLE = r"custs?|customers|donors|users|members|buyers|clients|people"
+_HOW_MANY = r"n|no|nr|num|number|of|count|counts|cnt|total"
+# What lifetimes, pymc-marketing, BTYD and CLVTools write beside the summary, and the index that pandas writes.
+_KNOWN_SPARES = r"\w*holdout|test\w*|\w+star|litt|first|sales\w*|datefirst\w*|unnamed\d*|index|"
+_FEWEST_TO_JUDGE = 30  # rows
 MOST_REPEATS = 10**6
 PRESETS = "experiment=pareto_nbd, bg_nbd, mbg_nbd or bg_bb"
 
@@ -135,6 +141,11 @@ def read_rfm(source: Any, settings: LogSettings, unit: float | None, reading: Re
             f"Ignored the monetary value of {odd:,} customers with no repeat purchase, and took the others' for "
             "the mean of their repeat purchases. If it includes the first, give the order log instead."
         )
+    if frequency.all() and len(frequency) >= _FEWEST_TO_JUDGE:
+        reading.caution(
+            f"No customer has a {reading.columns['frequency']!r} of 0. Either one-time buyers are missing, and a fit "
+            "without them is biased, or first purchases are counted. Give every customer, and count repeats only."
+        )
     if mean is not None and (unknown := int(np.isnan(mean[frequency > 0]).sum())):
         reading.counts["no_amount"] = unknown
     weight = values["weight"].astype(np.int64) if "weight" in values else None
@@ -169,6 +180,17 @@ def _read(table: Table, settings: LogSettings, reading: Reading) -> dict[str, pa
     for name in settings.covariates:
         column = columns.only(names, name, "data.covariates", table.name)
         fields[f"covariate {name}"] = scan.Field(column, Attribute(settings.decimal, typed=table.typed))
+    spare = [column for column in range(len(names)) if column not in [field.column for field in fields.values()]]
+    if "weight" not in fields and not found and (weight := _weight_column(names, spare)) is not None:
+        fields["weight"] = scan.Field(weight, numbers)
+        spare.remove(weight)
+    if ignored := [
+        names[column] for column in spare if not re.fullmatch(_KNOWN_SPARES, columns.simplify(names[column]))
+    ]:
+        reading.caution(
+            f"Ignored {columns.listing(ignored)} in {table.name}. If a column is the number of customers in a row, "
+            "name it weights; for their mean amount set data.amount_column, and for a trait data.covariates."
+        )
     reading.columns |= {role: names[field.column] for role, field in fields.items()}
     fields["frequency"] = replace(fields["frequency"], required="no_frequency")
     scan.survey(table, fields)
@@ -178,6 +200,12 @@ def _read(table: Table, settings: LogSettings, reading: Reading) -> dict[str, pa
     if not batches:
         raise WtydError(f"There are no customers in {table.name}. Give a table with a row for each.")
     return {role: pa.concat_arrays([batch[role] for batch in batches]) for role in fields}
+
+
+def _weight_column(names: Sequence[str], spare: list[int]) -> int | None:
+    """One whose name says how many people a row stands for, such as `n_custs` or `count`."""
+    counting = [column for column in spare if columns.consists_of(names[column], f"{_HOW_MANY}|{_PEOPLE}")]
+    return next((column for column in counting if columns.mentions(names[column], f"{_PEOPLE}|counts?|cnt")), None)
 
 
 def _check(
@@ -195,6 +223,11 @@ def _check(
         (
             (x == 1) & x.all() & (recency[x == 1] == 0).all(),
             f"has {frequency} 1 and {last} 0, so first purchases seem to be counted. Count repeat purchases only.",
+        ),
+        (
+            (x == 1) & x.all() & ((x == 1).sum() >= 5) & (recency[x == 1] == total[x == 1]).all() & (total.max() > 1),
+            f"has {frequency} 1 and {last} equal to {age}, like all such rows, so the table seems to count all orders "
+            f"and the time since the last. Give {frequency} less 1, and {age} less {last}.",
         ),
         (total * unit > 1000 * YEAR, f"has a {age} of over 1,000 years. Check data.time_unit."),
         (
