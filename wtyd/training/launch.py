@@ -15,8 +15,8 @@ from wtyd.errors import WtydError
 from wtyd.training.config import CONF, explained, to_plain
 from wtyd.training.signals import stoppable
 from wtyd.training.startup import quick_imports
+from wtyd.training.text_settings import for_hydra, split
 
-_PATHS = ("out", "data.path", "data.customer_table", "calendar")
 _SETTING = re.compile(r"[+~]*[\w./@]+=|~")
 _FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--info", "-i", "--config-dir", "-cd", "--config-name", "-cn")
 
@@ -25,9 +25,10 @@ def launch(words: Sequence[str]) -> None:
     """Run with `words` as the arguments. Hydra's own flags, such as -m and --cfg, work as usual."""
     flags, settings = _sort(words)
     command, multirun = sys.argv, bool({"-m", "--multirun"} & set(flags))
+    settings = [for_hydra(word, multirun) for word in settings]
     with explained():
         overrides = OverridesParser.create().parse_overrides(settings)
-    chosen = {each.key_or_group: each.get_value_string().split(",") for each in overrides if each.value_type}
+    chosen = {each.key_or_group: split(each.get_value_string()) for each in overrides if each.value_type}
     if multirun and "ddp" in chosen.get("trainer.strategy", chosen.get("trainer", [])):
         raise WtydError("--multirun cannot use ddp, which runs the whole command on each rank. Use trainer=ddp_spawn.")
     started_together = "TORCHELASTIC_RUN_ID" in os.environ or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
@@ -85,15 +86,7 @@ def _sort(words: Sequence[str]) -> tuple[list[str], list[str]]:
     if logs:
         paths = [_carried(f"LOG{number}", str(Path(log))) for number, log in enumerate(logs)]
         settings.insert(0, f"data.path={paths[0] if len(paths) == 1 else '[' + ','.join(paths) + ']'}")
-    return flags, [_with_any_path(word) for word in settings]
-
-
-def _with_any_path(word: str) -> str:
-    """A path that is neither quoted nor interpolated is taken as it stands, accents and brackets too."""
-    key, _, value = word.partition("=")
-    if key in _PATHS and value != "???" and not re.match(r"""['"]|\[.*\]$|.*\$\{|[\w./\\:,-]*$""", value, re.ASCII):
-        return f"{key}={_carried(key.replace('.', '_').upper(), value)}"
-    return word
+    return flags, settings
 
 
 def _carried(name: str, path: str) -> str:
