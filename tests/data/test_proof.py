@@ -290,3 +290,11 @@ def test_a_log_is_read_as_its_models_was(tmp_path):
 def test_late_refunds_are_found_in_parquet(tmp_path):
     pd.concat([NUMBERED, REFUNDS]).to_parquet(tmp_path / "log.parquet", index=False, row_group_size=50)
     assert Read(tmp_path / "log.parquet").histories == KEPT
+
+
+def test_blank_rows_and_a_footer_are_no_evidence(read):
+    log = pd.concat([NUMBERED, REFUNDS], ignore_index=True)
+    assert read(log.reindex(np.arange(0, len(log), 0.5))).histories == KEPT
+    log = BARE.assign(unit_price=PRICE, qty=COUNT, discount=SHARE)
+    footer = log[["unit_price", "qty", "discount"]].sum().to_frame().T
+    assert total(read(pd.concat([log, footer]))) == (PRICE * COUNT * (1 - SHARE)).sum()

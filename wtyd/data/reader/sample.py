@@ -36,8 +36,22 @@ class Sample:
     ) -> None:
         self._table, self._settings, self._rows = table, settings, rows
         self._columns: dict[int, Column] = {}
+        self._is_order: pa.Array | None = None
         self.columns = self._read(list(range(len(table.columns))[:_MAX_COLUMNS] if only is None else only))
         self.is_whole = all(column.size < rows for column in self.columns)
+        if only is None:
+            self._leave_out_undated_rows()
+
+    def _leave_out_undated_rows(self) -> None:
+        """Blank rows and a footer of totals are no evidence."""
+        names, given = self._table.columns, self._settings.date_column
+        found = columns.named(names, given) if given else columns.usual(names, "date")
+        if not found or (dates := self[found[0]]).filled == 1:
+            return
+        if 2 * dates.filled > max(column.filled for column in self.columns):  # or it may not be the purchases' date
+            self._is_order = dates.text.is_valid()
+            self._columns = {position: column.only(self._is_order) for position, column in self._columns.items()}
+            self.columns = [self._columns[column.position] for column in self.columns]
 
     def __getitem__(self, position: int) -> "Column":
         return self._columns.get(position) or self._read([position])[0]
@@ -56,7 +70,8 @@ class Sample:
                 break
         for index, position in enumerate(positions):
             cells = [batch[index] for batch in batches]
-            self._columns[position] = Column(position, self._table.columns[position], cells, self._settings)
+            column = Column(position, self._table.columns[position], cells, self._settings)
+            self._columns[position] = column if self._is_order is None else column.only(self._is_order)
         return [self._columns[position] for position in positions]
 
 
@@ -72,6 +87,13 @@ class Column:
 
     def __repr__(self) -> str:
         return repr(self.name)
+
+    def only(self, rows: pa.Array) -> "Column":
+        starts = itertools.accumulate(map(len, self._batches), initial=0)
+        batches = [
+            cells.filter(rows.slice(start, len(cells))) for cells, start in zip(self._batches, starts, strict=False)
+        ]
+        return Column(self.position, self.name, batches, self._settings)
 
     def mentions(self, pattern: str) -> bool:
         return columns.mentions(self.name, pattern)

@@ -58,7 +58,8 @@ def events(log: Log) -> Findings:
         is_of_events = column.mentions(_EVENT)
         purchases = _only_ones_with_money(log, column, counts, buying)
         is_funnel = buying and browsing and (_is_named(column) or set(counts) == buying | browsing)
-        if purchases or is_funnel or log.settings.remembered.get("events") == column.name:
+        was_funnel = buying and not log.money and log.settings.remembered.get("events") == column.name
+        if purchases or is_funnel or was_funnel:
             purchases = (purchases or _with_money(log, column, counts) or buying) - browsing
             # A refund is netted, and a cancellation is counted as such.
             verdicts = {v: max(meaning(v), Verdict.NOT_PURCHASE) for v in counts if v not in purchases}
