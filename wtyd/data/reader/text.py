@@ -19,7 +19,7 @@ from wtyd.errors import WtydError
 
 _DELIMITERS = ",;\t| "
 _BLOCK_BYTES = 4 << 20
-_SEARCHED_LINES = 2000  # for a header that is too far down, so that the message can say so
+_SEARCHED_LINES = 10_000  # for a header that is too far down, so that the message can say so
 
 
 class TextTable(Table):

@@ -25,9 +25,13 @@ _OF_A_SPAN = r"date|day|on|at|dt|time|of|event|promo\w*|campaign|sale|valid|peri
 
 def read_whole(source: Any, what: str, is_header: IsHeader) -> tuple[str, dict[str, pa.Array]]:
     """The table's name and columns. Rows and unnamed columns that are empty are left out."""
+
+    def is_narrow_header(row: Sequence[str]) -> bool:  # a very wide table is refused without a look at its cells
+        return len(row) <= MOST_COLUMNS and sum(map(len, row)) <= 100 * MOST_COLUMNS and is_header(row)
+
     with tempfile.TemporaryDirectory(prefix="wtyd-") as scratch:
         try:
-            table = open_table(as_source(source), Path(scratch, what), LogSettings(), is_header, Reading())
+            table = open_table(as_source(source), Path(scratch, what), LogSettings(), is_narrow_header, Reading())
             if len(table.columns) > MOST_COLUMNS:
                 raise WtydError(f"It has {len(table.columns):,} columns, over {MOST_COLUMNS}. Remove the spare ones.")
             batches = list(table.batches(range(len(table.columns))))

@@ -33,7 +33,7 @@ COLUMN_RULES = (
         doubt="Many a {other!r} has several values of {chosen!r}, which were taken for several customers. If they are "
         "one, set data.customer_column={other}."),
     Rule("amount_choice", amounts.money_under_another_name, Log.assign,
-        doubt="Took {chosen!r} for the amount. If it is not what was paid, set data.amount_column to a column or none."),
+        doubt="Took {chosen!r} for the amount. If it was not paid, set data.amount_column to a column or to none."),
     Rule("amount_choice", amounts.count_called_amount, Log.assign,
         acted="Took {quantity!r} for a count of items, and {price!r} for the money. To change that, set "
         "data.amount_column."),
@@ -52,7 +52,6 @@ COLUMN_RULES = (
         doubt="{price!r} seems to be a line's total already. If so, give it as data.amount_column instead."),
     Rule("amount_choice", prices.price_after_discounts, Log.assign,
         acted="Took {chosen!r} for what was paid, since it is {passed!r} less a discount.",
-        doubt=_CHOICE,
         routine=True),
     Rule("amount_choice", prices.discount, Log.assign,
         acted="Took the share {discount!r} off {money!r}. To stop that, set data.discount_column=none.",
