@@ -298,3 +298,16 @@ def test_blank_rows_and_a_footer_are_no_evidence(read):
     log = BARE.assign(unit_price=PRICE, qty=COUNT, discount=SHARE)
     footer = log[["unit_price", "qty", "discount"]].sum().to_frame().T
     assert total(read(pd.concat([log, footer]))) == (PRICE * COUNT * (1 - SHARE)).sum()
+
+
+def test_a_service_may_fail_and_be_paid_but_not_be_cancelled(read):
+    log = PLAIN.assign(repair_status=some("completed", "failed", "cancelled")).rename(columns={"date": "repair_date"})
+    found = read(log)
+    assert found.counts == {"cancelled": (log.repair_status == "cancelled").sum()}
+    assert "data.drop=repair_status:failed" in found.warnings[-1]
+
+
+def test_columns_that_are_passed_over_are_named_in_a_note(read):
+    found = read(PLAIN.assign(plan_status=some("active", "cancelled"), quantity=COUNT))
+    assert (found.histories, found.warnings) == (RIGHT, [])
+    assert "data.drop=plan_status:" in found.said and "to allow for 'quantity' already" in found.said

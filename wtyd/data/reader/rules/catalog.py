@@ -58,6 +58,10 @@ COLUMN_RULES = (
         doubt="Did not take {discount!r} off {money!r}, though {rows:,} of the first rows have one. To take it off, "
         "set data.discount_column={discount}; if it is off already, set that to none.",
         routine=True),
+    Rule("amount_choice", prices.counted_in_the_amount,
+        acted="Took {amount!r} to allow for {parts} already. If not, set data.price_column with data.quantity_column "
+        "or data.discount_column.",
+        routine=True),
     Rule(None, amounts.no_money,
         acted="The log has no amounts, so no revenue is forecast.",
         doubt="Found no amounts, so no revenue is forecast. Set data.amount_column to one of {numeric}, or to none.",
@@ -87,6 +91,9 @@ ROW_RULES = (
     Rule("status", statuses.statuses, marks.leave_out,
         acted="A row is no purchase if its {column!r} is {values}. To keep it, set data.rules_off=status.",
         doubt=_KEPT + "{fix}.",
+        routine=True),
+    Rule("status", statuses.statuses_of_other_things,
+        acted="{column!r} is not the order's own status. To leave rows out by it, set data.drop={column}:VALUE.",
         routine=True),
     Rule("status", refunds.refunded_in_full, marks.leave_out,
         acted="A row is no purchase if its {column!r} is all of {amount!r}. A smaller refund is not taken off.",

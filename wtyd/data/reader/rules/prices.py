@@ -187,6 +187,13 @@ def discount(log: Log) -> Findings:
         yield Doubt(discount=column, money=money, rows=rows)
 
 
+def counted_in_the_amount(log: Log) -> Findings:
+    if "amount" in log.rivals:
+        parts = [c for c in spare_columns(log) if c.mentions(f"{QUANTITY}|{_DISCOUNT}") and c.has_numbers]
+        if parts:
+            yield Proof(amount=log["amount"], parts=listing(parts))
+
+
 def _falls_with(log: Log, price: Column, shares: np.ndarray) -> bool:
     """Whether a product's price is lower where its discount is higher, so that it has been taken off already."""
     sold = (price.numbers > 0) & (shares < 1)

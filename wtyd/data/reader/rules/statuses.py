@@ -7,6 +7,7 @@ for its subject, or all of its values must be those of a payment.
 import re
 from collections import Counter
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -47,11 +48,18 @@ _RUN = 0.7  # a mark that so often repeats that of the customer's previous purch
 
 class Subject(Enum):
     SALE = auto()  # order_status
-    ROW = auto()  # status, or ride_status in a log of rides
+    ROW = auto()  # status, booking_status
+    SERVICE = auto()  # inspection_status beside inspection_date: it may fail and be paid, but not be cancelled
     DELIVERY = auto()
     AFTERMATH = auto()  # refund_status
     OTHER = auto()  # subscription_status
     UNKNOWN = auto()
+
+
+class Judgement(NamedTuple):
+    said: dict[str, Verdict]  # what each value would mean of an order
+    proven: set[str]  # the values that prove a row to be no purchase
+    doubted: set[str]  # those that only hint at it
 
 
 def status_columns(log: Log) -> list[Column]:
@@ -87,6 +95,14 @@ def statuses(log: Log) -> Findings:
             yield Proof(column=column, mark=mark, values=_shown(sorted(proven)))
 
 
+def statuses_of_other_things(log: Log) -> Findings:
+    for column in filter(_may_be_worded, log.unfiltered):
+        if _subject(log, column) in (Subject.OTHER, Subject.DELIVERY):
+            verdicts = set(map(meaning, column.text.drop_null().unique().to_pylist()))
+            if Verdict.FAILED in verdicts or (Verdict.CANCELLED in verdicts and column not in status_columns(log)):
+                yield Proof(column=column)
+
+
 def _shown(values: list[str]) -> str:
     return listing(values, most=6)
 
@@ -106,8 +122,10 @@ def _subject(log: Log, column: Column) -> Subject:
         return Subject.SALE
     if column.mentions(_NOT_THE_ORDER):
         return Subject.OTHER
-    is_the_rows = any(own[-1] in words(each.name) for each in (log["date"], log.order) if each)
-    return Subject.ROW if is_the_rows or re.fullmatch(_BOOKING, own[-1]) else Subject.UNKNOWN
+    if re.fullmatch(_BOOKING, own[-1]):
+        return Subject.ROW
+    is_what_was_sold = any(own[-1] in words(each.name) for each in (log["date"], log.order) if each)
+    return Subject.SERVICE if is_what_was_sold else Subject.UNKNOWN
 
 
 def _may_be_worded(column: Column) -> bool:
@@ -119,43 +137,47 @@ def _may_be_worded(column: Column) -> bool:
     return column.mentions(_STATUS) or any(meaning(value) != Verdict.UNKNOWN for value in values)
 
 
-def _read_words(log: Log, column: Column, counts: Counter[str]) -> tuple[dict[str, Verdict], set[str], set[str]]:
-    """What each value says, the values that prove a row to be no purchase, and those that only hint at it."""
+def _read_words(log: Log, column: Column, counts: Counter[str]) -> Judgement:
     subject, is_status = _subject(log, column), column.mentions(_STATUS)
-    if subject in (Subject.DELIVERY, Subject.AFTERMATH):  # a delivery or a refund may fail, and the purchase stand
-        final = dict.fromkeys(("refunded", "fully refunded"), Verdict.REFUNDED)
-        if subject == Subject.AFTERMATH:
-            final |= dict.fromkeys(("full", "lost", "returned"), Verdict.REFUNDED)
-        else:
-            final |= dict.fromkeys(("cancelled", "canceled"), Verdict.CANCELLED)
-        said = {value: final.get(" ".join(words(value)), Verdict.PURCHASE) for value in counts}
-        proven = {value for value in said if said[value] and is_status}
-        return said, proven, {value for value in said if value.lower() == "returned"} - proven
-
+    if subject in (Subject.DELIVERY, Subject.AFTERMATH):
+        return _read_aftermath(subject, is_status, counts)
     said = {v: meaning(v) if is_status or len(words(v)) <= _MOST_WORDS else Verdict.UNKNOWN for v in counts}
     marks = {value for value in said if said[value] >= Verdict.NOT_PURCHASE}
+    undone = {value for value in marks if mentions(value, _UNDONE)}
+    returns = {value for value in marks if value.lower() == "return"}  # among Singles, a Return is a ticket
     bought, unknown = (sum(counts[v] for v in said if said[v] == each) for each in (Verdict.PURCHASE, Verdict.UNKNOWN))
-    if subject == Subject.UNKNOWN:
+
+    if subject in (Subject.SERVICE, Subject.UNKNOWN):
         is_understood = bought and unknown <= (1 - _UNDERSTOOD) * counts.total()
-        is_own = (
-            is_understood
-            and not column.mentions(OTHER_MONEY)
-            and any(mentions(value, _OF_A_PAYMENT) for value in counts)
-        )
-        proven = marks if is_own else set()
+        is_of_a_payment = any(mentions(value, _OF_A_PAYMENT) for value in counts) and not column.mentions(OTHER_MONEY)
+        is_own = bool(is_understood and is_of_a_payment)
+        proven = marks if is_own else undone if subject == Subject.SERVICE else set()
     elif bought >= unknown and (bought or is_status or column.filled < 0.5):
         is_own, proven = True, marks
-    else:  # beside values that are not understood, a word may mean anything: a Return among Singles is a ticket
+    else:  # beside values that are not understood, a word may mean anything
         is_own = is_status
-        proven = {value for value in marks if mentions(value, _UNDONE)}
-        if is_status and subject == Subject.SALE:
-            proven = {value for value in marks if value.lower() != "return"}
+        proven = marks - returns if is_status and subject == Subject.SALE else undone
 
     if is_own and (is_status or (column.mentions(_STATE) and unknown < 0.3 * counts.total())):
         open_verdicts = [Verdict.DOUBTFUL, Verdict.UNKNOWN] if len(said) > 1 else [Verdict.DOUBTFUL]
-        return said, proven, {value for value in said if said[value] in open_verdicts} | (marks - proven)
-    hints = {value for value in marks if said[value] > Verdict.NOT_PURCHASE and value.lower() != "return"}
-    return said, proven, (marks if is_status or subject == Subject.SALE else hints) - proven
+        hints = marks | {value for value in said if said[value] in open_verdicts}
+    elif is_status or subject == Subject.SALE:
+        hints = marks
+    else:  # where a Draft is more likely a beer
+        hints = {value for value in marks - returns if said[value] > Verdict.NOT_PURCHASE}
+    return Judgement(said, proven, hints - proven)
+
+
+def _read_aftermath(subject: Subject, is_status: bool, counts: Counter[str]) -> Judgement:
+    """A delivery or a refund may fail, and the purchase stand."""
+    final = dict.fromkeys(("refunded", "fully refunded"), Verdict.REFUNDED)
+    if subject == Subject.AFTERMATH:
+        final |= dict.fromkeys(("full", "lost", "returned"), Verdict.REFUNDED)
+    else:
+        final |= dict.fromkeys(("cancelled", "canceled"), Verdict.CANCELLED)
+    said = {value: final.get(" ".join(words(value)), Verdict.PURCHASE) for value in counts}
+    proven = {value for value in said if said[value] and is_status}
+    return Judgement(said, proven, {value for value in said if value.lower() == "returned"} - proven)
 
 
 def _flag(column: Column) -> tuple[Verdict, Verdict] | None:
@@ -169,8 +191,7 @@ def _flag(column: Column) -> tuple[Verdict, Verdict] | None:
     return said if is_dated and said[0] in (Verdict.CANCELLED, Verdict.FAILED) else None
 
 
-def _read_flag(log: Log, column: Column, counts: Counter[str]) -> tuple[dict[str, Verdict], set[str], set[str]]:
-    """As `_read_words`."""
+def _read_flag(log: Log, column: Column, counts: Counter[str]) -> Judgement:
     if_true, if_false = _flag(column) or (Verdict.PURCHASE, Verdict.PURCHASE)
     true_or_dated = rf"(?i){TRUE}|(?!0000|0001|1900|1970|9999).*\d.*\d.*\d.*"
     said = {value: if_true if re.fullmatch(true_or_dated, value) else Verdict.PURCHASE for value in counts}
@@ -178,8 +199,8 @@ def _read_flag(log: Log, column: Column, counts: Counter[str]) -> tuple[dict[str
     marks = {value for value in said if said[value] >= Verdict.NOT_PURCHASE}
     # `pledge` may as well mark the payments on a pledge.
     if if_true == Verdict.PLEDGED or (column.mentions("paid") and _may_be_paid_later(log, column, marks)):
-        return said, set(), marks
-    return said, marks, set()
+        return Judgement(said, set(), marks)
+    return Judgement(said, marks, set())
 
 
 def _may_be_paid_later(log: Log, column: Column, unpaid: set[str]) -> bool:
