@@ -6,7 +6,7 @@ lifetime and no covariates; for the paper's model in continuous time, see tests/
 """
 
 import argparse
-import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +19,8 @@ import wtyd
 from wtyd.data.customers import Customers, read_customers
 from wtyd.data.store.file import Store
 from wtyd.data.window import Window
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
+from wtyd.engines.options import ForecastOptions
+from wtyd.predict.customers.scoring import score
 
 
 def main() -> None:
@@ -31,8 +31,7 @@ def main() -> None:
     parser.add_argument("--horizon", type=int, default=365, help="days")
     arguments = parser.parse_args()
     fitted, table = wtyd.load(arguments.run)._fitted, pd.read_parquet(arguments.run / "customers.parquet")
-    population, cutoff, half = fitted.network.population, fitted.record["cutoff"], arguments.hardest // 2
-    population.structure.pop("correction", None)
+    population, cutoff, half = fitted.population, fitted.record.cutoff, arguments.hardest // 2
     doubtful = table[table["p_alive"].between(0.02, 0.98)]
     hardest = table.nlargest(half, "frequency").index.union(doubtful.nlargest(half, "regularity").index)
     groups = {"random": table.sample(arguments.random, random_state=0).index, "hardest": hardest}
@@ -42,16 +41,15 @@ def main() -> None:
         parts.append(block[np.isin(seen + np.arange(len(block)), chosen)])
         seen += len(block)
     histories = Customers.concatenate(parts).histories()
-    found = score(fitted.network, histories, ForecastOptions(arguments.horizon))
+    found = score(replace(fitted, head=None), histories, ForecastOptions(arguments.horizon))
     found = pd.DataFrame({name: values.numpy() for name, values in found.items()}, chosen)
 
     periods, observed = population.periods, population.observed(histories)
     now, horizon = round(observed.total_time.max().item() / periods.days), periods.within(cutoff, arguments.horizon)
     first = int(periods.index(observed.now[0])) - now
-    steady = copy.deepcopy(population)
-    steady.extend(population.structure | {"season": False, "events": None})
+    steady = population.with_structure(population.structure.on_steady_clock())
     clocks = [reference_for(each, first, first + now + horizon + 1) for each in (population, steady)]
-    references = [clocks[billed] for billed in population.off_the_clock(observed).tolist()]
+    references = [clocks[billed] for billed in population.is_subscriber(observed).tolist()]
     gaps = (observed.gaps / periods.days).round().long().split(observed.frequency.tolist())
     born = now - (observed.total_time / periods.days).round().long()
     bought = [torch.cat([start[None], own]).cumsum(0).tolist() for start, own in zip(born, gaps, strict=True)]

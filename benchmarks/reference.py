@@ -120,7 +120,7 @@ def reference_for(population, first: int, last: int) -> Reference:
     days, added = population.periods.days, {name: part.values.tolist() for name, part in population.additions().items()}
     scales = {"r_tau": 1 / days, "r_lambda": 1 / days}
     theta = {name: value * scales.get(name, 1) for name, value in population.values().items()}
-    typical, year, components = np.log(population.structure["typical_gap"] / days), np.log(365.25 / days), []
+    typical, year, components = np.log(population.structure.typical_gap / days), np.log(365.25 / days), []
     for name in {"lapses", "dormancy"} & added.keys():
         components.append(lambda gap, v=added[name]: (v[0], typical + v[1] + v[2] * (gap - typical), np.exp(v[3])))
     if "anniversary" in added:

@@ -13,7 +13,8 @@ from wtyd.data.customers import Customers, read_customers
 from wtyd.data.settings import LogSettings
 from wtyd.data.store.prepare import open_store
 from wtyd.data.window import Window
-from wtyd.model.spend import Spend, learn_spend
+from wtyd.evaluation.selection.spend import learn_spend
+from wtyd.model.spend import Spend
 from wtyd.training.config import compose
 
 

@@ -32,7 +32,7 @@ def main() -> None:
         if name == "holdout/log_predictive":
             return wtyd.fit(orders, *words, "trainer.max_steps=30").evaluate(orders, CUTOFF)["log_predictive"]
         steps = (f"trainer.max_steps={arguments.steps}", f"compilation.steps={arguments.steps // 3}")
-        return wtyd.fit(orders, *words, *steps, "newton.enabled=false")._fitted.record["inference_gap"]
+        return wtyd.fit(orders, *words, *steps, "newton.enabled=false")._fitted.record.inference_gap
 
     rows = []
     for file in arguments.sweeps:

@@ -6,6 +6,8 @@ defaults:
   - renewal: auto
   - additions: default
   - lifetime: pareto
+  - heterogeneity: gamma
+  - head: auto
   - prior: auto
   - trainer: cpu
   - objective: collapsed

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -14,7 +15,9 @@ from wtyd.cli import main
 from wtyd.data.histories import Histories
 from wtyd.inference.assembly import build_network
 from wtyd.model.shop import as_retailer
-from wtyd.model.simulation import draw_histories, draw_latents
+from wtyd.model.simulation import draw_histories, draw_latents, with_example_additions
+from wtyd.predict.customers import scoring
+from wtyd.predict.fitted import Fitted
 from wtyd.training.config import compose
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +42,17 @@ def network_of(*overrides, covariates=0, **parameters):
     network = build_network(compose(overrides), covariates)
     as_retailer(network.population).assign(parameters)
     return network.eval()
+
+
+def in_whole_days(network, *additions, **changes):
+    """A copy with these additions at their example values, and any `changes` to its structure."""
+    population = with_example_additions(network.population, additions)
+    return network.with_population(population.with_structure(replace(population.structure, **changes)))
+
+
+def score(network, histories, options, processes=None):
+    """The scores of a bare network, which has no head or spend model."""
+    return scoring.score(Fitted(network, {}), histories, options, processes)
 
 
 def theta_of(population, customers):

@@ -14,8 +14,8 @@ from examples import AWKWARD, CUTOFF, QUICK, cdnow, log_of, run
 from hydra import compose, initialize_config_dir
 
 import wtyd
-from wtyd.evaluation import assessment
 from wtyd.model.shop import RETAIL
+from wtyd.predict.customers import cache
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(first bought after|for today|of the rows):wtyd.WtydWarning")
 
@@ -79,8 +79,8 @@ def test_evaluate_agrees_with_predict(model, orders):
 @pytest.mark.filterwarnings("ignore:The model was trained up to")
 def test_evaluate_scores_once_whatever_the_models_horizon(model, orders, monkeypatch):
     monkeypatch.setitem(model._fitted.config, "horizon", "30d")
-    horizons, score = set(), assessment.score
-    for module in ("wtyd.evaluation.assessment", "wtyd.predict.cache"):
+    horizons, score = set(), cache.score
+    for module in ("wtyd.evaluation.holdout", "wtyd.predict.customers.cache"):
         monkeypatch.setattr(f"{module}.score", lambda *a, **k: horizons.add(k["options"].horizon) or score(*a, **k))
     assert model.evaluate(orders.head(2000), "2019-06-30", "2019-09-30")["days"] == 92
     assert horizons == {92}

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import QUICK, cdnow, customers_of, network_of
+from examples import QUICK, cdnow, customers_of, network_of, score
 from lifetimes import BetaGeoFitter, ModifiedBetaGeoFitter, ParetoNBDFitter
 
 import wtyd
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
+from wtyd.engines.options import ForecastOptions
 
 CUTOFF = "1997-09-30"
 OURS = {"r": "s_lambda", "alpha": "r_lambda", "s": "s_tau", "beta": "r_tau", "a": "a", "b": "b"}

@@ -44,7 +44,7 @@ def test_the_documented_law_with_weights_learns_them_and_keeps_them(tmp_path, mo
     orders = wtyd.simulate(300, "renewal._target_=fitted_laws.LogLogistic", "renewal.regularity=3")
     law = ("renewal._target_=fitted_laws.FittedLogLogistic", "renewal.regularity=1", "objective.draws=4")
     wtyd.fit(orders, *law, *QUICK, "trainer.max_steps=100", "batch_size=64").save(tmp_path / "model.safetensors")
-    weights = wtyd.load(tmp_path, trust=True)._fitted.network.population.renewal.weights
+    weights = wtyd.load(tmp_path, trust=True)._fitted.population.renewal.weights
     assert weights["log_factor"].exp().item() == pytest.approx(3, rel=0.2)
 
 

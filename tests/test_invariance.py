@@ -24,7 +24,7 @@ def test_nothing_after_the_cutoff_reaches_the_fit_and_row_order_is_immaterial(sh
     words = (*SHORT, f"data.cutoff={CUTOFF}", "data.covariates=[first_amount]", f"data.end={CUTOFF}")
     whole = wtyd.fit(shop, *words[:-1])
     cut = wtyd.fit(shop[shop.date <= CUTOFF].sample(frac=1, random_state=0), *words)
-    assert whole._fitted.record["best_step"] is not None
+    assert whole._fitted.record.best_step is not None
     assert whole._fitted.record == cut._fitted.record
     assert whole.parameters == cut.parameters
     assert whole.predict(shop, as_of=CUTOFF).equals(cut.predict(shop[shop.date <= CUTOFF], as_of=CUTOFF))

@@ -6,20 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from examples import AWKWARD, ORDINARY, ROOT, UNFINISHED, customers_of, log_of, network_of, theta_of
+from examples import AWKWARD, ORDINARY, ROOT, UNFINISHED, customers_of, log_of, network_of, score, theta_of
 
 import wtyd
-from wtyd.data.datamodule import Source
+from wtyd.data.batches import Source
+from wtyd.engines.continuous.surface import ContinuousSurface
+from wtyd.engines.options import ForecastOptions
 from wtyd.inference.assembly import build_network
-from wtyd.inference.mle.likelihood import Likelihood
-from wtyd.inference.mle.newton import climb
-from wtyd.inference.parallel import World
+from wtyd.inference.mle.newton import maximize
+from wtyd.inference.parallel import ProcessGroup
 from wtyd.model.simulation import draw_histories
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
-from wtyd.training import preflight
-from wtyd.training.config import compose
-from wtyd.training.trainer import start_network, train
+from wtyd.training.config import compose, preflight
+from wtyd.training.preparation import start_network
+from wtyd.training.trainer import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 
@@ -110,7 +109,7 @@ def test_no_tensor_is_made_on_the_default_device(parts):
     expected = score(network, histories, options)  # also fills the tables, which are built on the CPU and then moved
     noise = network.objective.noise(20, torch.Generator().manual_seed(0))
 
-    class Here(World):
+    class Here(ProcessGroup):
         def map(self, work, histories, *sizes):
             with torch.no_grad():
                 return work(histories)
@@ -138,7 +137,7 @@ def test_the_true_part_beats_its_closest_rival_from_the_same_start(group, truth,
     density = {}
     for name in (truth, rival):
         network = start_network(compose([f"{group}={name}"]), training)
-        climb(Likelihood(network, training, World()), steps=15)
+        maximize(ContinuousSurface(network, training, ProcessGroup()), steps=15)
         density[name] = network.log_likelihood(held_out)
     gain = density[truth] - density[rival]
     assert gain.mean() > gain.std() / len(gain) ** 0.5

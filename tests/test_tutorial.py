@@ -35,8 +35,8 @@ def test_the_log_and_the_fit(run):
     assert_quoted("follows # customers", run.orders["customer_id"].nunique(), rel=0)
     assert_quoted("There are # orders", len(run.orders), rel=0)
     assert_quoted("mean regularity is #, where", run.regularity)
-    choices = run.model._fitted.record["choices"]
-    assert (choices["lapses"]["used"], choices["season"]["used"]) == (True, False)
+    choices = run.model._fitted.record.choices
+    assert (choices["lapses"].used, choices["season"].used) == (True, False)
 
 
 def test_the_check(run):

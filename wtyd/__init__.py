@@ -8,11 +8,31 @@ from wtyd.errors import WtydError, WtydWarning
 
 if TYPE_CHECKING:
     from wtyd.api import Model, fit, load, simulate
+    from wtyd.data.datamodule import HistoryDataModule
+    from wtyd.data.histories import Histories
     from wtyd.model.correspondence import gamma_to_weibull, weibull_to_gamma
+    from wtyd.training.module import AmortizedInference
 
 _HOMES = dict.fromkeys(("Model", "fit", "load", "simulate"), "wtyd.api")
 _HOMES |= dict.fromkeys(("gamma_to_weibull", "weibull_to_gamma"), "wtyd.model.correspondence")
-__all__ = ["Model", "WtydError", "WtydWarning", "fit", "gamma_to_weibull", "load", "simulate", "weibull_to_gamma"]
+_HOMES |= {
+    "AmortizedInference": "wtyd.training.module",
+    "Histories": "wtyd.data.histories",
+    "HistoryDataModule": "wtyd.data.datamodule",
+}
+__all__ = [
+    "AmortizedInference",
+    "Histories",
+    "HistoryDataModule",
+    "Model",
+    "WtydError",
+    "WtydWarning",
+    "fit",
+    "gamma_to_weibull",
+    "load",
+    "simulate",
+    "weibull_to_gamma",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -17,8 +17,8 @@ from wtyd.allocator import keep_freed_memory
 from wtyd.errors import WtydError, WtydWarning
 
 if TYPE_CHECKING:
-    from wtyd.api.scored_log import ScoredLog
     from wtyd.predict.fitted import Fitted
+    from wtyd.serving.scored_base import ScoredBase
 
 Arguments = argparse.Namespace
 
@@ -32,7 +32,7 @@ def main(words: Sequence[str] | None = None) -> None:
             warnings.simplefilter("always", WtydWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             if words and words[0] == "train":
-                from wtyd.training.launch import launch
+                from wtyd.training.run.launch import launch
 
                 launch(words[1:])
             else:
@@ -120,12 +120,11 @@ def _parser() -> argparse.ArgumentParser:
 
 def _predict(arguments: Arguments, rest: list[str]) -> None:
     """score each customer with a saved model"""
-    from wtyd.api.scored_log import forecast_options
     from wtyd.data.export import table_writer
 
     fitted = _fitted(arguments)
     asked = _picked(arguments, "horizon", "discount", "interval", "posterior", "margin", "unlimited")
-    options = forecast_options(fitted, **asked)
+    options = fitted.forecast_options(**asked)
     with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
         for table in log.tables(options):
             write(table)
@@ -135,13 +134,12 @@ def _forecast(arguments: Arguments, rest: list[str]) -> None:
     """forecast purchases and revenue, period by period"""
     import pyarrow as pa
 
-    from wtyd.api.scored_log import forecast_options
     from wtyd.data.export import table_writer
 
     if str(arguments.new_customers).startswith("data.") and "=" in arguments.new_customers:  # a setting, not a plan
         rest, arguments.new_customers = [*rest, arguments.new_customers], True
     fitted = _fitted(arguments)
-    options = forecast_options(fitted, **_picked(arguments, "horizon", "interval"))
+    options = fitted.forecast_options(**_picked(arguments, "horizon", "interval"))
     with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
         for frame in log.forecast(options, arguments.by, arguments.new_customers, arguments.split):
             write(pa.Table.from_pandas(frame, preserve_index=False))
@@ -186,10 +184,13 @@ def _simulate(arguments: Arguments, rest: list[str]) -> None:
 
 
 def _compare(arguments: Arguments, rest: list[str]) -> None:
-    """rank finished runs on the same data"""
-    from wtyd.training.leaderboard import leaderboard
+    """rank runs on the same data, and list the jobs that failed"""
+    from wtyd.training.run.leaderboard import failed_jobs, leaderboard
 
-    print(leaderboard([*arguments.runs, *rest], arguments.by).to_string(index=False))
+    folders = [*arguments.runs, *rest]
+    print(leaderboard(folders, arguments.by).to_string(index=False))
+    for sentence in failed_jobs(folders):
+        print(sentence)
 
 
 def _study(arguments: Arguments, rest: list[str]) -> None:
@@ -200,17 +201,17 @@ def _study(arguments: Arguments, rest: list[str]) -> None:
 
 
 def _fitted(arguments: Arguments) -> "Fitted":
-    from wtyd.api.devices import on_device
-    from wtyd.predict.fitted import Fitted
+    from wtyd.saving import model_file
+    from wtyd.serving.devices import on_device
 
-    return on_device(Fitted.load(arguments.model, trust=arguments.trust), getattr(arguments, "device", None))
+    return on_device(model_file.load(arguments.model, trust=arguments.trust), getattr(arguments, "device", None))
 
 
 @contextmanager
-def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator["ScoredLog"]:
+def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator["ScoredBase"]:
     """Open the command's log; once the command has worked, say how it was read and what day it was seen from."""
-    from wtyd.api.scored_log import open_log
     from wtyd.data.reader.sources import log_files
+    from wtyd.serving.scored_base import open_scored
 
     more, data = _logs_and_settings(rest)
     logs = [arguments.log, *more] if more else arguments.log
@@ -218,11 +219,11 @@ def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator
         inputs = [*log_files(logs), *_picked(arguments, "model", "new_customers", "calendar").values()]
         if os.path.realpath(output) in (os.path.realpath(each) for each in inputs if isinstance(each, str | Path)):
             raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
-    with open_log(
+    with open_scored(
         fitted, logs, data, arguments.calendar, **_picked(arguments, "split", "as_of", "cutoff", "end")
     ) as log:
         yield log
-        print(*log.notes, f"As of {log.as_of}.", sep="\n", file=sys.stderr)
+        print(*log.base.notes, f"As of {log.base.as_of or 'the date of the table'}.", sep="\n", file=sys.stderr)
 
 
 def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:

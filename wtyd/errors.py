@@ -1,5 +1,9 @@
 """What WTYD raises and warns with."""
 
+import inspect
+import warnings
+from collections.abc import Iterable
+
 
 class WtydError(ValueError):
     """Bad input or settings. The message is one line that names the cause and the fix."""
@@ -7,3 +11,12 @@ class WtydError(ValueError):
 
 class WtydWarning(UserWarning):
     """A result was produced, but something about it deserves a look."""
+
+
+def warn(sentences: Iterable[str]) -> None:
+    """Issue each as a `WtydWarning`, from the line of the user's own code."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("wtyd", "contextlib"):
+        level, frame = level + 1, frame.f_back
+    for sentence in sentences:
+        warnings.warn(sentence, WtydWarning, stacklevel=level)

@@ -7,15 +7,15 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
+from wtyd.data.base import LogBase
+from wtyd.data.batches import Batches, Epochs, Source
 from wtyd.data.customers import read_customers
-from wtyd.data.datamodule import Batches, Source
 from wtyd.data.histories import Histories
 from wtyd.data.sampling import Folds
 from wtyd.data.settings import LogSettings
 from wtyd.data.store import layout
 from wtyd.data.store.prepare import open_store
 from wtyd.data.window import Window
-from wtyd.training.cold_start import TrainingFolds
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def source(monkeypatch):
     days = [(i, day) for i in range(60) for day in (0, i + 1)]
     settings = LogSettings(time_unit="1d")
     with open_store(pd.DataFrame(days, columns=["customer_id", "date"]), settings) as store:
-        folds = Folds.of(store, Window.of(store, settings), size=20)
+        folds = Folds.of(LogBase(store, Window.of(store, settings)), size=20)
         yield Source(folds.read(0).histories(), folds)
 
 
@@ -35,9 +35,15 @@ def gaps(batches, count):
 
 def test_an_epoch_streams_every_customer_once_in_a_new_order(source):
     seen = sum(gaps(Batches(source, 5, seed=0), 24), [])  # noqa: RUF017
-    assert source.count == 3
+    assert source.sizes == [20, 20, 20]
     assert sorted(seen[:60]) == sorted(seen[60:]) == list(range(1, 61))
     assert seen[:60] != seen[60:]
+
+
+def test_a_fold_ends_with_a_short_batch_that_weighs_less(source):
+    epoch = list(Epochs(Batches(source, 8, seed=0), workers=0))
+    assert [(batch.size, batch.weight) for batch in epoch] == [(8, 1), (8, 1), (4, 0.5)] * 3
+    assert sorted(gap for own in gaps(epoch, 9) for gap in own) == list(range(1, 61))
 
 
 def test_ranks_workers_and_resuming_all_see_the_same_batches(source):
@@ -50,11 +56,10 @@ def test_ranks_workers_and_resuming_all_see_the_same_batches(source):
 
 @pytest.mark.parametrize(("sample", "held"), [(20, 10), ("all", 30)])
 def test_a_cold_start_holds_its_share_out_of_every_fold(source, sample, held):
-    config = {"seed": 0, "cold_start": {"fraction": 0.5}, "newton": {"customers": sample}}
-    folds = TrainingFolds.without_some(source.folds, config)
+    folds = source.folds.withholding(0.5, seed=0, of_everyone=sample == "all")
     by_fold, by_block, held_out = (
         sorted(gap for part in parts for gap in part.histories().gaps.tolist())
-        for parts in (map(folds.read, range(3)), folds.blocks(), folds.blocks(held_out=True))
+        for parts in (map(folds.read, range(3)), folds.blocks(), folds.blocks(withheld=True))
     )
     assert len(held_out) == held
     assert by_fold == by_block == sorted(set(range(1, 61)) - set(held_out))

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from wtyd.training.config import compose
-from wtyd.training.text_settings import for_hydra
+from wtyd.training.config.text_settings import for_hydra
 
 
 @pytest.mark.parametrize(

@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from examples import ORDINARY, customers_of, network_of, theta_of
+from examples import ORDINARY, customers_of, network_of, score, theta_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 from wtyd.data.histories import Histories
+from wtyd.engines.options import ForecastOptions
 from wtyd.inference.posterior.proposal import SinhArcsinh
 from wtyd.model.renewal.censored import CensoredITT
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
 
 SPARSE = {"s_tau": 0.5, "r_tau": 40.0, "s_lambda": 0.9, "r_lambda": 35.0, "s_k": 4.0, "r_k": 2.0}
 

@@ -5,13 +5,13 @@ import runpy
 import numpy as np
 import pytest
 import torch
-from examples import ROOT, network_of, theta_of
+from examples import ROOT, in_whole_days, network_of, score, theta_of
 
 from wtyd.data.histories import Histories
-from wtyd.model.simulation import draw_latents, draw_purchases, with_example_additions
-from wtyd.predict import period_scoring
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
+from wtyd.engines.choice import engine_for
+from wtyd.engines.options import ForecastOptions
+from wtyd.model.simulation import draw_latents, draw_purchases
+from wtyd.model.structure import EventCalendar
 
 reference_for = runpy.run_path(str(ROOT / "benchmarks" / "reference.py"))["reference_for"]
 TODAY, HORIZON = 1000, 120
@@ -19,12 +19,14 @@ GAPS = [[], [], [20.0], [41.0, 35.0, 52.0], [9.0, 30.0, 2.0, 14.0, 25.0], [7.0, 
 MIXED = Histories.of(GAPS, [0, 200, 120, 190, 160, 236, 22])
 
 
-def extended(*additions, parts=(), **parameters):
-    network = network_of(*parts, **parameters)
-    asked = dict.fromkeys(("lapses", "season", "anniversary", "dormancy"), False) | dict.fromkeys(additions, True)
-    population = with_example_additions(network.population, asked | {"calendar": None, "whole_periods": True})
-    events = {"events": {"names": ["sale"], "spans": [["sale", 950, 960, 1], ["sale", 1010, 1024, 1]]}}
-    population.extend(population.structure | {"today": TODAY} | (events if "season" in additions else {}))
+def extended(*additions, parts=(), cycles=(), **parameters):
+    sales = (
+        EventCalendar(("sale",), (("sale", 950, 960, 1), ("sale", 1010, 1024, 1))) if "season" in additions else None
+    )
+    network = in_whole_days(
+        network_of(*parts, **parameters), *additions, today=TODAY, calendar=sales, billing_cycles=cycles
+    )
+    population = network.population
     if population.clock.events:
         population.clock.events.values.data.fill_(0.6)
     return network
@@ -34,7 +36,7 @@ def extended(*additions, parts=(), **parameters):
 def test_tables_and_adaptive_quadrature_both_match_brute_force(additions, monkeypatch):
     network = extended(*additions, s_lambda=1.2, r_lambda=30.0)
     tabulated = score(network, MIXED, ForecastOptions(HORIZON))
-    monkeypatch.setattr(period_scoring, "can_share", lambda _: False)
+    monkeypatch.setattr("wtyd.engines.periodic.engine.can_share", lambda _: False)
     adaptive = score(network, MIXED, ForecastOptions(HORIZON))
     reference = reference_for(network.population, 0, TODAY + HORIZON + 1)
     for i, gaps in enumerate(GAPS):
@@ -61,7 +63,7 @@ def test_a_weekly_shopper_with_lapses_has_both_peaks_counted():
         bought = (TODAY - 30 - sum(own) + np.cumsum([0, *own])).astype(int).tolist()
         exact = reference.answers(bought, TODAY, HORIZON, draws=100, size=64)["log_likelihood"]
         assert found["log_likelihood"][i] == pytest.approx(exact, abs=0.1)
-    np.testing.assert_allclose(network.log_likelihood(histories), found["log_likelihood"], atol=1e-3)
+    np.testing.assert_allclose(engine_for(network).log_likelihood(histories), found["log_likelihood"], atol=1e-3)
     assert (found["rate"] < 0.2).all()
 
 
@@ -111,12 +113,14 @@ def test_subscribers_keep_the_calendars_time_and_no_one_else_does():
     histories, billed = Histories.of(gaps, [100, 45, 190, 100, 25, 40]), torch.arange(6) < 3
     network, options = extended("lapses", "season"), ForecastOptions(HORIZON)
     steady, seasonal = score(extended("lapses"), histories, options), score(network, histories, options)
-    network.population.structure["cycles"] = [[28, 31]]
+    network = extended("lapses", "season", cycles=((28, 31),))
     found = score(network, histories, options)
     for name in ("log_likelihood", "p_alive", "expected_purchases"):
         np.testing.assert_allclose(found[name], steady[name].where(billed, seasonal[name]), rtol=2e-3)
     assert (abs(steady["expected_purchases"] / seasonal["expected_purchases"] - 1)[billed] > 0.05).all()
-    np.testing.assert_allclose(network.log_likelihood(histories), found["log_likelihood"], atol=0.02)  # all at once
+    np.testing.assert_allclose(
+        engine_for(network).log_likelihood(histories), found["log_likelihood"], atol=0.02
+    )  # all at once
 
 
 def test_forecasts_grow_with_the_horizon_from_under_a_period_to_beyond_the_tables():

@@ -12,10 +12,11 @@ from wtyd.data.settings import LogSettings
 from wtyd.data.store.prepare import open_store
 from wtyd.data.window import Window
 from wtyd.errors import WtydError
+from wtyd.evaluation.selection.spend import check_spend, learn_spend
 from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.population import Population
 from wtyd.model.shop import as_retailer, simulate_orders
-from wtyd.model.spend import Spend, check_spend, fit_spend, learn_spend
+from wtyd.model.spend import Spend, fit_spend
 
 
 def spending(p, q, gamma, customers=4000, repeats=2.0):

@@ -9,7 +9,7 @@ from wtyd import WtydError
 from wtyd.data.customers import Customers
 from wtyd.data.tables.plan import read_plan
 from wtyd.data.window import Window
-from wtyd.predict import acquisition
+from wtyd.predict.business import acquisition
 
 DAYS = np.arange(1460)
 NEW_YEAR = Window(20088.0, 20088.0)  # 2024-12-31

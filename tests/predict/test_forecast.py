@@ -5,16 +5,17 @@ import math
 import numpy as np
 import pytest
 import torch
-from examples import ORDINARY, customers_of, network_of
+from examples import ORDINARY, customers_of, network_of, score
 from scipy import special
 
 from wtyd.data.histories import Histories
+from wtyd.engines.continuous.forecast import ContinuousForecaster
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.renewal.lifetime_purchases import lifetime_purchases
+from wtyd.engines.renewal.state import ForecastState
 from wtyd.model import ParetoLifetime, Weibull
-from wtyd.predict.forecast import forecast
-from wtyd.predict.newcomers import expected_frequency, lifetime_purchases
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
-from wtyd.predict.state import ForecastState
+from wtyd.predict.customers.newcomers import expected_frequency
+from wtyd.predict.fitted import Fitted
 
 SHAPE, SCALE, AGE = 0.8, 60.0, 140.0
 
@@ -41,7 +42,10 @@ def simulated_waits(k, rate, silence, paths=100_000, steps=40):
 )
 def test_every_answer_for_a_known_customer_matches_simulation(k, rate, silence):
     options = ForecastOptions(365.0, discount=0.2, period_ends=(100.0, 365.0))
-    found = {name: values[0] for name, values in forecast(known_customer(k, rate, silence), options).items()}
+    found = {
+        name: values[0]
+        for name, values in ContinuousForecaster(options).forecast(known_customer(k, rate, silence)).items()
+    }
     waits, leaves = simulated_waits(k, rate, silence)
     count = (waits <= 365).sum(1)
     assert found["expected_purchases"] == pytest.approx(count.mean(), rel=0.015)
@@ -60,7 +64,7 @@ def test_every_answer_for_a_known_customer_matches_simulation(k, rate, silence):
 def test_a_clumpy_customer_after_a_long_silence_breaks_the_papers_bound():
     state = known_customer(0.5, 1.0, 100.0)
     state.theta["s_tau"] *= 1e-9
-    found = forecast(state, ForecastOptions(100.0, renewal_theory=True))
+    found = ContinuousForecaster(ForecastOptions(100.0, renewal_theory=True)).forecast(state)
     assert found["expected_purchases"].item() == pytest.approx(87.9, rel=0.005)
     assert found["renewal_theory_purchases"].item() == pytest.approx(100)
     assert found["renewal_theory_bound"].item() == pytest.approx(6)
@@ -105,4 +109,4 @@ def test_an_infinite_lifetime_is_reported_as_infinite():
 def test_a_newcomers_expected_frequency_matches_simulation():
     network, spans = network_of(), [40.0, 400.0]
     simulated = [customers_of(network.population, np.full(60_000, span))[1].frequency.numpy().mean() for span in spans]
-    assert expected_frequency(network, Histories.of([[], []], spans)) == pytest.approx(simulated, rel=0.04)
+    assert expected_frequency(Fitted(network, {}), Histories.of([[], []], spans)) == pytest.approx(simulated, rel=0.04)

@@ -7,6 +7,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import wtyd
+from wtyd.saving import model_file
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -18,9 +19,12 @@ def saved(model, tmp_path):
 
 
 def rewrite(path, **changes):
+    """Change the metadata as someone would who knew the format, so that the checksum still holds."""
     with safe_open(path, "pt") as file:
         metadata = file.metadata()
-    save_file(load_file(path), path, metadata | {key: change(metadata[key]) for key, change in changes.items()})
+    metadata |= {key: change(metadata[key]) for key, change in changes.items()}
+    summed = {key: text for key, text in metadata.items() if key not in ("checksum", "format_version")}
+    save_file(load_file(path), path, metadata | {"checksum": model_file._checksum(load_file(path), summed)})
 
 
 def test_a_version_1_file_opens_and_forecasts_as_it_did():
@@ -65,7 +69,7 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_newer_format_is_refused(saved):
-    rewrite(saved, format_version=lambda _: "3")
+    rewrite(saved, format_version=lambda _: str(model_file.FORMAT_VERSION + 1))
     with pytest.raises(wtyd.WtydError, match="Upgrade wtyd"):
         wtyd.load(saved)
 

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import CUTOFF, customers_of, network_of
+from examples import CUTOFF, customers_of, network_of, score
 from scipy.integrate import quad
 from scipy.special import betaln, hyperu
 from scipy.stats import nbinom
 
 import wtyd
 from wtyd.data.histories import Histories
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.renewal import remaining
 from wtyd.model.spend import PriceIndex, Spend
-from wtyd.predict import remaining, value
+from wtyd.predict import value
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 DECAY = np.log(1.1) / 365.25

@@ -4,8 +4,8 @@ from html.parser import HTMLParser
 import pytest
 
 import wtyd
-from wtyd.api.scored_log import open_log
 from wtyd.report import write_report
+from wtyd.serving.scored_base import open_scored
 
 QUICK = ("trainer.max_steps=20", "compilation.steps=10", "early_stopping.enabled=false", "log_every=10")
 
@@ -53,7 +53,7 @@ def quick_fit():
 def summarize():
     def evaluation(model, orders, cutoff=None, horizon=None, calendar=None, **data):
         quiet = warnings.catch_warnings(action="ignore", category=wtyd.WtydWarning)
-        with quiet, open_log(model._fitted, orders, data, calendar, cutoff=cutoff) as log:
+        with quiet, open_scored(model._fitted, orders, data, calendar, cutoff=cutoff) as log:
             return log.summarize(horizon)
 
     return evaluation

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from examples import score
 from scipy import integrate, special, stats
 
 from wtyd.data.histories import Histories
+from wtyd.engines.options import ForecastOptions
 from wtyd.errors import WtydError
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.inference.objectives.weibull_factor import WeibullFactor
 from wtyd.model.simulation import Latents
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
 from wtyd.studies.methods import configure
-from wtyd.training.trainer import start_network
+from wtyd.training.preparation import start_network
 
 THETA = {"s_tau": 2.0, "r_tau": 5.0, "s_lambda": 3.0, "r_lambda": 1.5, "s_k": 7.0, "r_k": 4.0}
 GAPS = [[], [0.4, 0.7], [0.5, 0.3, 0.6, 0.45, 0.55]]

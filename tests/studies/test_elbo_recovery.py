@@ -2,12 +2,12 @@ import pytest
 from scipy import special, stats
 
 from wtyd.inference.diagnostics import summarize_inference
-from wtyd.predict.uncertainty import parameter_intervals
+from wtyd.predict.uncertainty.parameters import parameter_intervals
 from wtyd.studies.methods import configure
 from wtyd.studies.panels import grid_panel, recovery_panel, recovery_truth
 from wtyd.studies.posterior_means import variational_means
-from wtyd.training.fitting import fit_histories
-from wtyd.training.trainer import start_network
+from wtyd.training.estimation.continuous import fit_histories
+from wtyd.training.preparation import start_network
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def fitted():
 
 def test_elbo_recovers_the_mixed_regime(fitted):
     found, truth = fitted.network.population.values(), recovery_truth("mixed")
-    assert fitted.record["skipped_steps"] == 0
+    assert fitted.record.skipped_steps == 0
     for shape, rate in (("s_lambda", "r_lambda"), ("s_k", "r_k")):
         assert found[shape] / found[rate] == pytest.approx(truth[shape] / truth[rate], rel=0.06)
         assert found[shape] == pytest.approx(truth[shape], rel=0.25)
@@ -57,7 +57,7 @@ def test_the_paper_preset_learns():
     config = configure("paper", 0, *small, "compilation.steps=150", "trainer.max_steps=500", "log_every=250")
     untrained = summarize_inference(start_network(config, histories), None, histories)["inference_gap"]
     fitted = fit_histories(config, histories)
-    assert fitted.record["inference_gap"] < min(untrained / 10, 2)
+    assert fitted.record.inference_gap < min(untrained / 10, 2)
     means = variational_means(fitted.network, histories)
     for name, values in {"rate": truth.rate, "regularity": truth.k, "lifetime": truth.lifetime}.items():
         assert stats.spearmanr(values, means[name]).statistic > 0.7, name

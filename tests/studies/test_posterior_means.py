@@ -5,7 +5,7 @@ from scipy import integrate, stats
 from wtyd.data.histories import Histories
 from wtyd.studies.methods import configure
 from wtyd.studies.posterior_means import LONGEST, exact_means
-from wtyd.training.trainer import start_network
+from wtyd.training.preparation import start_network
 
 
 @pytest.mark.parametrize("s_tau", [0.6, 3.0])

@@ -12,14 +12,14 @@ from scipy import stats
 
 import wtyd
 from wtyd.data import sampling
-from wtyd.data.datamodule import Source
-from wtyd.predict.uncertainty import parameter_intervals
+from wtyd.data.batches import Source
+from wtyd.data.validation import split
+from wtyd.predict.uncertainty.parameters import parameter_intervals
 from wtyd.studies.panels import REGIMES, recovery_panel, recovery_truth
-from wtyd.training import preflight
-from wtyd.training.config import compose
-from wtyd.training.fitting import fit_histories
-from wtyd.training.trainer import start_network, train
-from wtyd.training.validation import split
+from wtyd.training.config import compose, preflight
+from wtyd.training.estimation.continuous import fit_histories
+from wtyd.training.preparation import start_network
+from wtyd.training.trainer import train
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +78,7 @@ class Poison(Callback):
 
 def test_steps_that_are_not_finite_are_skipped_and_counted(histories):
     fitted = fit(histories, *UNFINISHED, callbacks=[Poison()])
-    assert (fitted.record["steps"], fitted.record["skipped_steps"]) == (10, 2)
+    assert (fitted.record.steps, fitted.record.skipped_steps) == (10, 2)
     with pytest.raises(wtyd.WtydError, match="diverged"):
         fit(histories, *UNFINISHED, "optimizer.skip_nonfinite=false", callbacks=[Poison()])
 
@@ -109,14 +109,14 @@ def test_early_stopping_stops_and_restores_the_best_weights(histories):
     words = ("early_stopping.enabled=true", "early_stopping.min_steps=0", "early_stopping.patience=2", "log_every=3")
     jumpy = ("trainer.max_steps=300", "optimizer.population_lr=0.5")
     fitted = fit(histories, *UNFINISHED, *words, *jumpy, callbacks=[watch := Watch()])
-    best = max(fitted.record["curve"], key=lambda row: row["validation/log_predictive"])["step"]
-    assert fitted.record["best_step"] == best == fitted.record["steps"] - 6
+    best = max(fitted.record.curve, key=lambda row: row["validation/log_predictive"])["step"]
+    assert fitted.record.best_step == best == fitted.record.steps - 6
     torch.testing.assert_close(fitted.network.state_dict(), watch.weights[best], rtol=0, atol=0)
 
 
 def test_the_validation_split_is_stratified(histories):
     config = {"enabled": True, "fraction": 0.25, "max_customers": None}
-    parts = split(histories, config, np.random.default_rng(0))
+    parts = split(histories, config["fraction"], config["max_customers"], np.random.default_rng(0))
     active = [(part.recency > part.total_time * 2 / 3).double().mean().item() for part in parts]
     assert [len(part) for part in parts] == [300, 100]
     assert active[0] == pytest.approx(active[1], abs=0.01)

@@ -12,7 +12,8 @@ from lightning.pytorch import Callback
 
 import wtyd
 from wtyd.cli import main
-from wtyd.training import cluster, tracking
+from wtyd.training.ranks import cluster
+from wtyd.training.run import tracking
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 SHORT = (*UNFINISHED, "checkpoint_every=4", "renewal=exponential")
@@ -54,12 +55,12 @@ def signalling(monkeypatch):
 @pytest.mark.parametrize(
     ("stage", "number"),
     [
-        ("wtyd.training.run.Prepared.of", signal.SIGTERM),
-        ("wtyd.training.module.Synthetic.log_q", signal.SIGTERM),
+        ("wtyd.training.run.stages.Prepared.from_base", signal.SIGTERM),
+        ("wtyd.training.algorithm.Synthetic.log_q", signal.SIGTERM),
         ("gradient steps", signal.SIGTERM),
         ("gradient steps", signal.SIGINT),
-        ("wtyd.training.run.refine", signal.SIGTERM),
-        ("wtyd.training.results.summarize", signal.SIGTERM),
+        ("wtyd.training.run.stages.refine", signal.SIGTERM),
+        ("wtyd.training.run.results.summarize", signal.SIGTERM),
     ],
 )
 def test_a_signal_at_any_stage_stops_the_run_and_it_resumes(stage, number, log, unbroken, tmp_path, capsys):
@@ -75,13 +76,13 @@ def test_a_signal_at_any_stage_stops_the_run_and_it_resumes(stage, number, log, 
     assert not [*tmp_path.glob("summary.json"), *tmp_path.glob("*partial*")]
 
     assert train(log, tmp_path, *SHORT)["parameters"] == pytest.approx(unbroken["parameters"], rel=1e-12)
-    assert ("Resuming" in capsys.readouterr().err) == (not stage.endswith((".of", ".log_q")))
+    assert ("Resuming" in capsys.readouterr().err) == (not stage.endswith((".from_base", ".log_q")))
 
 
 def test_a_process_that_cannot_run_its_handler_is_ended_all_the_same():
     stuck = """
 import os, signal, threading
-from wtyd.training import signals
+from wtyd.training.ranks import signals
 signals.GRACE = 0.01
 with signals.stoppable():
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])

@@ -13,12 +13,12 @@ from lightning.pytorch.profilers import SimpleProfiler
 import wtyd
 from wtyd.data.datamodule import HistoryDataModule, Source
 from wtyd.data.histories import Histories
+from wtyd.data.validation import observed_part
 from wtyd.inference.diagnostics import diagnose
-from wtyd.training import preflight
-from wtyd.training.config import compose
+from wtyd.training.config import compose, preflight
 from wtyd.training.module import AmortizedInference
-from wtyd.training.trainer import start_network, train
-from wtyd.training.validation import observed_part
+from wtyd.training.preparation import start_network
+from wtyd.training.trainer import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 

@@ -94,8 +94,8 @@ def stuck(*_):  # rank one is far behind in scoring, when rank zero is told to s
         torch.distributed.barrier()
     threading.Event().wait()
 
-import torch, wtyd.training.results
-wtyd.training.results.summarize = stuck
+import torch, wtyd.training.run.results
+wtyd.training.run.results.summarize = stuck
 
 class Flaky(Collapsed):
     calls = 0

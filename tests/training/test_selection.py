@@ -9,8 +9,7 @@ from examples import QUICK, train
 
 import wtyd
 from wtyd import WtydError, WtydWarning
-from wtyd.training import preflight
-from wtyd.training.config import compose
+from wtyd.training.config import compose, preflight
 
 ONLY = dict.fromkeys(("lapses", "season", "anniversary", "dormancy", "correction"), False)
 SALES = pd.DataFrame({"start": pd.date_range("2019-02-03", "2020-12-01", freq="67D"), "event": "sale"})
@@ -34,7 +33,7 @@ def poisson_shop(customers, speed, seed=0):
 
 
 def test_the_plain_model_is_picked_for_its_own_data(model):
-    assert not any(choice["used"] for choice in model._fitted.record["choices"].values())
+    assert not any(choice.used for choice in model._fitted.record.choices.values())
     assert set(model.parameters) == {"s_tau", "r_tau", "s_lambda", "r_lambda", "s_k", "r_k"}
 
 
@@ -69,14 +68,14 @@ def test_subscribers_do_not_hide_the_other_customers_promotions():
     bills = pd.DataFrame(bills, columns=["customer_id", "date"]).query("date < '2020-12-31'")
     orders = pd.concat([poisson_shop(400, np.where(ON_SALE, 1.6, 1.0)), bills])
     model = wtyd.fit(orders, *QUICK, **ONLY, calendar=SALES)
-    assert model._fitted.network.population.structure["cycles"] == [[28, 31]]
+    assert model._fitted.population.structure.billing_cycles == ((28, 31),)
     (effect,) = model.effects().itertuples()
     assert 1.3 < effect.low < 1.6 < effect.high
 
 
 def test_the_plain_model_is_picked_where_the_backtests_fit_a_sample():
     model = wtyd.fit(wtyd.simulate(30_000, seed=1), *QUICK, "parameter_intervals.method=none")
-    assert not any(choice["used"] for choice in model._fitted.record["choices"].values())
+    assert not any(choice.used for choice in model._fitted.record.choices.values())
 
 
 def test_a_random_shop_dated_by_month_does_not_look_regular():
@@ -120,7 +119,7 @@ def test_nothing_after_the_cutoff_has_a_say():
     known = orders[orders["date"] <= "2019-10-31"]
     with warnings.catch_warnings(action="ignore", category=WtydWarning):
         first, second = (wtyd.fit(each, *QUICK, cutoff="2019-10-31")._fitted for each in (orders, known))
-    assert first.record["backtests"] == second.record["backtests"] != []
+    assert first.record.backtests == second.record.backtests != []
     assert first.network.population.values() == second.network.population.values()
 
 
@@ -162,7 +161,7 @@ def test_fitting_on_everyone_in_several_folds_equals_one_fold(monkeypatch, model
     whole = wtyd.fit(orders, *QUICK, *model_words)
     monkeypatch.setattr("wtyd.data.sampling.FOLD_CUSTOMERS", 300)
     sampled, streamed = (wtyd.fit(orders, *QUICK, *model_words, f"newton.customers={count}") for count in (300, "all"))
-    assert [each._fitted.record["fitted_customers"] for each in (sampled, streamed)] == [300, 900]
+    assert [each._fitted.record.fitted_customers for each in (sampled, streamed)] == [300, 900]
     errors = whole.parameter_intervals()["log_standard_error"]
     off = [
         abs(np.log(pd.Series(each.parameters) / pd.Series(whole.parameters))) / errors for each in (sampled, streamed)

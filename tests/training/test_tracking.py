@@ -14,8 +14,8 @@ from wandb.sdk.launch.sweeps.utils import create_sweep_command, create_sweep_com
 
 import wtyd
 from wtyd.cli import main
-from wtyd.training import tracking
-from wtyd.training.leaderboard import leaderboard
+from wtyd.training.run import tracking
+from wtyd.training.run.leaderboard import leaderboard
 
 SHORT = (f"data.cutoff={CUTOFF}", "trainer.max_steps=6", "compilation.steps=3", "log_every=3", "newton.steps=3")
 SHORT += ("parameter_intervals.method=none", "compilation.customers=500")

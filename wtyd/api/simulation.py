@@ -7,13 +7,15 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.api.model import Model
 from wtyd.durations import Duration, to_days
 from wtyd.errors import WtydError
 from wtyd.inference.assembly import build_network
+from wtyd.model.population import Population
+from wtyd.model.renewal.lapses import COMPONENTS
 from wtyd.model.shop import RETAIL_SPEND, as_retailer, simulate_orders
 from wtyd.model.simulation import with_example_additions
 from wtyd.predict.fitted import Fitted
+from wtyd.serving.model import Model
 
 
 def simulate(
@@ -52,8 +54,17 @@ def simulated_log(
     if fitted and (overrides or settings):
         raise WtydError("A model brings its own parts. Give a model or settings, not both.")
     if fitted:
-        population, spend = copy.deepcopy(fitted.network.population).cpu(), fitted.spend
+        population, spend = copy.deepcopy(fitted.population).cpu(), fitted.spend
     else:
         config = compose(list(overrides), settings)
-        population, spend = with_example_additions(as_retailer(build_network(config).population), config), RETAIL_SPEND
+        population, spend = _retailer(config), RETAIL_SPEND
     return simulate_orders(population.assign(parameters), customers, to_days(length, "length"), seed, spend)
+
+
+def _retailer(config: Mapping[str, Any]) -> Population:
+    """With the parts that the settings choose, and the additions that they set to true."""
+    if config["calendar"] is not None:
+        raise WtydError("A calendar's effects have to be learned. Train with it, and simulate from that model.")
+    population = as_retailer(build_network(config).population)
+    asked = [name for name in ("season", *COMPONENTS) if config[name] is True]
+    return with_example_additions(population, asked) if asked or config["whole_periods"] is True else population

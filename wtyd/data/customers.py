@@ -26,6 +26,7 @@ class Customers:
     times: np.ndarray  # [m] days since 1970, customer after customer
     amounts: np.ndarray | None  # [m], NaN where unknown
     attributes: pa.Table  # n rows of covariates as the log has them
+    weights: np.ndarray | None = None  # [n] how many customers each row of a summary table stands for
 
     @classmethod
     def concatenate(cls, parts: Sequence["Customers"]) -> "Customers":
@@ -37,6 +38,7 @@ class Customers:
             np.concatenate([part.times for part in parts]),
             None if first.amounts is None else np.concatenate([part.amounts for part in parts]),
             pa.concat_tables([part.attributes for part in parts]),
+            None if first.weights is None else np.concatenate([part.weights for part in parts]),
         )
 
     def __len__(self) -> int:
@@ -65,6 +67,11 @@ class Customers:
     @property
     def first_time(self) -> np.ndarray:
         return self.times[self.start]
+
+    @property
+    def headcounts(self) -> np.ndarray:
+        """[n] the `weights`, or ones where there are none."""
+        return np.ones(len(self), np.int64) if self.weights is None else self.weights
 
     def seen_from(self, window: Window) -> "Customers":
         """Without those who first buy after the window's cutoff, and without purchases after its end."""
@@ -114,6 +121,7 @@ class Customers:
             self.times[keep],
             None if self.amounts is None else self.amounts[keep],
             self.attributes.filter(present) if self.attributes.num_columns else self.attributes,
+            None if self.weights is None else self.weights[present],
         )
 
     def _merged(self, period: float) -> "Customers":

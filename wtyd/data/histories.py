@@ -1,7 +1,7 @@
 """Ragged batches of purchase histories: what the model sees of its customers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +61,10 @@ class Histories:
         gaps += torch.arange(len(gaps), device=gaps.device)
         others = (self.recency, self.total_time, self.covariates, self.now)
         return Histories(self.gaps.index_select(0, gaps), frequency, *(each.index_select(0, rows) for each in others))
+
+    def without_gaps(self) -> "Histories":
+        """The same times and covariates with no ITTs, which is cheap to index many times over."""
+        return replace(self, gaps=self.gaps[:0], frequency=torch.zeros_like(self.frequency))
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Histories":
         moved = (getattr(self, field.name).to(device, non_blocking=non_blocking) for field in fields(self))

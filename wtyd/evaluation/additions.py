@@ -1,12 +1,13 @@
 """The additions of a fitted model as figures and in words, for the summary."""
 
 import calendar
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 
-from wtyd.predict.correction import FEATURES
+from wtyd.model.renewal.lapses import Component
 from wtyd.predict.fitted import Fitted
 
 _NAMES = {
@@ -20,24 +21,23 @@ _NAMES = {
 
 @torch.no_grad()
 def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
-    population = fitted.network.population
-    if not population.periods:
+    if not (periods := fitted.periods):
         return None
-    values, choices = population.values(), fitted.record["choices"]
-    gap = values["r_lambda"] / values["s_lambda"]
-    described = {"periods": population.periods.name, "period_days": population.periods.days, "choices": choices}
-    described |= {name: part.describe(gap) | {"habit_days": gap} for name, part in population.components.items()}  # type: ignore[operator]
+    population, choices = fitted.population, fitted.record.choices
+    habit_days = 1 / population.mean_rate()
+    described: dict[str, Any] = {"periods": periods.name, "period_days": periods.days}
+    described["choices"] = {name: asdict(choice) for name, choice in choices.items()}
+    for name, component in population.components.items():
+        assert isinstance(component, Component)
+        described[name] = component.describe(habit_days) | {"habit_days": habit_days}
 
-    def listed(used: bool) -> str:
-        chosen = [(name, each) for name, each in choices.items() if each["used"] == used]
-        told = [(name, each) for name, each in chosen if used or (not each["forced"] and name in ("lapses", "season"))]
-        return ", ".join(f"{_NAMES[name]} ({each['reason']})" for name, each in told)
+    def listed(names: list[str]) -> str:
+        return ", ".join(f"{_NAMES[name]} ({choices[name].reason})" for name in names)
 
-    taken, left = listed(True), listed(False)
-    sentences = [
-        f"The model counts whole {population.periods.name}, and adds {taken or 'nothing else'}"
-        + (f"; it leaves out {left}." if left else ".")
-    ]
+    taken = listed([name for name, choice in choices.items() if choice.used])
+    left_out = listed([name for name in ("lapses", "season") if not (choices[name].used or choices[name].forced)])
+    ending = f"; it leaves out {left_out}." if left_out else "."
+    sentences = [f"The model counts whole {periods.name}, and adds {taken or 'nothing else'}{ending}"]
     if season := population.clock.season:
         days = np.arange("2022-01-01", "2023-01-01", dtype="datetime64[D]")
         speeds = season(torch.from_numpy(days.astype(float) + 0.5).to(season.values)).exp().cpu().numpy()
@@ -49,6 +49,6 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
             f"Buying is quickest in {calendar.month_name[high + 1]} ({by_month[high]:.2f} times the year's pace) "
             f"and slowest in {calendar.month_name[low + 1]} ({by_month[low]:.2f})."
         )
-    if learned := population.structure.get("correction"):
-        described["correction"] = dict(zip(FEATURES, learned["coefficients"], strict=True))
+    if fitted.head:
+        described["correction"] = fitted.head.describe()
     return described | {"sentences": sentences}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import torch
@@ -15,19 +16,20 @@ from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.data.sampling import thin
 from wtyd.data.threads import map_ahead
-from wtyd.evaluation.holdout import Holdout
+from wtyd.engines.options import ForecastOptions
+from wtyd.evaluation.holdout import Holdout, Outcome
 from wtyd.evaluation.totals import Totals
-from wtyd.inference.parallel import Columns, World, one_thread
-from wtyd.predict.cache import scorer_of
+from wtyd.inference.parallel import Columns, ProcessGroup, one_thread
+from wtyd.predict.calendar import assumptions
+from wtyd.predict.customers.cache import scorer_of
+from wtyd.predict.customers.scoring import describe_unresolved, this_process
+from wtyd.predict.customers.table import customer_table
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.planning import assumptions
-from wtyd.predict.scoring import describe_unresolved, score
-from wtyd.predict.table import customer_table
-from wtyd.predict.uncertainty import model_error, relative_variance_of_total, total_interval
-from wtyd.predict.value import expected_spend, for_value, revenue_variance
+from wtyd.predict.uncertainty.totals import model_error, parameter_error, total_interval
+from wtyd.predict.value import for_value, revenue_variance
 
 SAMPLE = 25_000
+TYPICAL = 500  # customers on whom the parameters' errors are carried through to the total
 
 
 @dataclass(frozen=True)
@@ -55,48 +57,40 @@ def assess(
     blocks: Iterable[Customers],
     options: ForecastOptions,
     at_most: int,
-    world: World | None = None,
+    processes: ProcessGroup | None = None,
     write: Callable[[pa.Table], None] | None = None,
 ) -> Assessment:
     """`at_most` bounds the number of customers in `blocks`; `write` gets each block's table."""
-    options = for_value(fitted, options)
-    world, running, holdout = world or World(), Totals(math.ceil(at_most / SAMPLE)), Holdout()
-    # A large base's blocks overlap on threads, unless ranks or a cache need them in order.
-    threads = world.cores if world.size == 1 and at_most > 4 * SAMPLE and fitted.network.population.periods else 1
-    share = replace(world, cores=1) if threads > 1 else world
-    scorer, unseen = scorer_of(fitted.network, options, share), set[tuple[str, str]]()
+    options, processes = for_value(fitted, options), processes or this_process(fitted)
+    running, holdout, unseen = Totals(math.ceil(at_most / SAMPLE)), Holdout(), set[tuple[str, str]]()
+    # A large base's blocks overlap on threads, unless ranks or a cache of scores need them in order.
+    overlap = processes.size == 1 and processes.threads > 1 and at_most > 4 * SAMPLE and fitted.engine.scores_are_cheap
+    share = replace(processes, cores=1) if overlap else processes
+    scorer = scorer_of(fitted, options, share)
 
-    def work(customers: Customers) -> tuple[Customers, Histories, Columns, pa.Table, tuple[Any, ...] | None]:
-        past, held_out = customers.histories(fitted.coding), customers.window.holdout
+    def work(customers: Customers) -> tuple[Customers, Histories, Columns, pa.Table, Outcome | None]:
+        past = customers.histories(fitted.coding)
         scores = scorer(past)
         table = customer_table(fitted, customers, past, scores, options)
-        spend = table["expected_spend"].to_numpy().copy() if "clv" in table.column_names else None
-        if spend is not None:
+        if "expected_spend" in table.column_names:
+            spend = table["expected_spend"].to_numpy()
             scores["revenue_variance"] = torch.from_numpy(revenue_variance(fitted, customers, scores, spend))
-        if not held_out:
-            return customers, past, scores, table, None
-        over, later = for_value(fitted, replace(options, horizon=held_out, period_ends=())), scores
-        if held_out != options.horizon:
-            later = score(fitted.network, past, over, share)
-            spend = expected_spend(fitted, customers, later, over)
-        whole = customers.histories(fitted.coding, until=customers.window.end)
-        exact = share.map(lambda some: {"log": fitted.network.log_likelihood(some)}, whole)["log"]
-        return customers, past, scores, table, (later, exact - scores["log_likelihood"], spend)
+        outcome = Outcome.of(fitted, customers, past, options, share, scores) if customers.window.holdout else None
+        return customers, past, scores, table, outcome
 
     with one_thread():
-        for customers, past, scores, table, outcome in (
-            map_ahead(work, blocks, threads) if threads > 1 else map(work, blocks)
-        ):
+        results = map_ahead(work, blocks, processes.threads) if overlap else map(work, blocks)
+        for customers, past, scores, table, outcome in results:
             if write:
                 write(table)
             running.add(customers, past, scores, table)
             unseen |= fitted.coding.unseen(customers.covariate_table())
             if outcome:
-                holdout.update(customers, past, *outcome)
+                holdout.update(outcome)
 
     (sample, rows), totals = running.sample(), running.totals
-    few = thin(sample, 500).histories(fitted.coding)
-    doubt = cache(lambda days: relative_variance_of_total(fitted, few, days, world))
+    few = _typical(sample, fitted)
+    doubt = cache(lambda days: parameter_error(fitted, few, days, processes))
 
     def bounds(name: str, mean: float, variance: float, days: float) -> dict[str, float]:
         # The backtests' errors hold those of their own parameters.
@@ -130,6 +124,15 @@ def assess(
     )
 
 
+def _typical(sample: Customers, fitted: Fitted) -> Histories:
+    """A few customers, evenly spread. A summary table's rows come up as often as their weights say."""
+    if sample.weights is None:
+        return thin(sample, TYPICAL).histories(fitted.coding)
+    ends = sample.weights.cumsum()
+    rows = np.searchsorted(ends, (np.arange(TYPICAL) + 0.5) * ends[-1] / TYPICAL)
+    return sample.histories(fitted.coding)[torch.from_numpy(rows)]
+
+
 def _cautions(fitted: Fitted, sample: Customers, options: ForecastOptions) -> list[str]:
     window, cautions = sample.window, assumptions(fitted, sample.window, options.horizon)
     if options.horizon > 2 * (seen := window.cutoff - sample.first_time.min()):
@@ -137,7 +140,7 @@ def _cautions(fitted: Fitted, sample: Customers, options: ForecastOptions) -> li
             f"The horizon of {options.horizon:.0f} days is over twice the {seen:.0f} days of history, so most of "
             "the forecast is extrapolation. Prefer a shorter horizon."
         )
-    if window.holdout and window.cutoff < (trained_to := fitted.record.get("cutoff", -math.inf)):
+    if window.holdout and (trained_to := fitted.record.cutoff) is not None and window.cutoff < trained_to:
         cautions.append(
             f"The model was trained up to {window.show(trained_to)}. If that was on this log, it has seen part of "
             f"the holdout: for a fair test, train with data.cutoff={window.show(window.cutoff)}."

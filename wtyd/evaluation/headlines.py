@@ -6,15 +6,16 @@ Summary = dict[str, Any]
 
 
 def headlines(summary: Summary) -> list[str]:
-    forecast, data = summary["forecast"], summary["data"]
+    forecast, cutoff = summary["forecast"], summary["data"]["cutoff"]
+    when = f"had not left for good on {cutoff}" if cutoff else "have not left"
     lines = [
-        f"About {forecast['alive']:,.0f} of {summary['customers']:,} customers had not left for good on "
-        f"{data['cutoff']}, and {forecast['active']:,.0f} should buy in the next {forecast['horizon']:.0f} days.",
+        f"About {forecast['alive']:,.0f} of {summary['customers']:,} customers {when}, "
+        f"and {forecast['active']:,.0f} should buy in the next {forecast['horizon']:.0f} days.",
         f"They should make {forecast['purchases']:,.0f} purchases ({forecast['interval']:.0%} interval "
         f"{forecast['purchases_low']:,.0f} to {forecast['purchases_high']:,.0f}), new customers not counted.",
     ]
     if "revenue" in forecast:
-        margin = f" and a margin of {forecast['margin']:.0%}" * (forecast["margin"] != 1)
+        margin = f" and a margin of {forecast['margin']:.0%}" if forecast["margin"] != 1 else ""
         lines.append(
             f"That is {forecast['revenue']:,.0f} in revenue ({forecast['revenue_low']:,.0f} to "
             f"{forecast['revenue_high']:,.0f}), worth {forecast['clv']:,.0f} today at a "
@@ -26,18 +27,19 @@ def headlines(summary: Summary) -> list[str]:
 
 
 def _regularity(summary: Summary) -> list[str]:
-    values = summary["parameters"]
-    k = values["k"] if "k" in values else values["s_k"] / values["r_k"]
-    if "k" in values and "k" not in summary["parameter_intervals"]:
-        return []  # it was set, not found
+    k = summary["mean_regularity"]
+    if k is None or ("k" in summary["parameters"] and "k" not in summary["parameter_intervals"]):
+        return []  # the model has none, or it was set and not found
     manner = "in bursts" if k < 0.9 else "at random" if k < 1.15 else "fairly regularly" if k < 2 else "regularly"
-    manner += " between lapses" * bool(summary["additions"] and "lapses" in summary["additions"])
+    if summary["additions"] and "lapses" in summary["additions"]:
+        manner += " between lapses"
     return [f"The typical customer buys {manner} (regularity {k:.2f}; 1 is random, and more is steadier)."]
 
 
 def _accuracy(summary: Summary) -> list[str]:
     if not (check := summary["holdout"] or summary["backtest"]):
-        return ["The forecast has not been checked against a holdout. Set data.cutoff to check it."]
+        fix = "Set data.cutoff" if summary["data"]["cutoff"] else "Give the order log and a data.cutoff"
+        return [f"The forecast has not been checked against a holdout. {fix} to check it."]
     where = f"Over the {check['days']:.0f} days held out"
     if not summary["holdout"]:
         where = f"Refitted without the log's last {check['days']:.0f} days, for {check['customers']:,} customers"
@@ -81,8 +83,13 @@ def _limits(summary: Summary) -> list[str]:
         )
     if late := summary["customers_after_cutoff"]:
         lines.append(f"{late:,} customers first bought after the cutoff, and are not scored.")
-    if summary["lifetime_purchases"]["renewal_theory"] == "infinite":
+    if summary["lifetime_purchases"] and summary["lifetime_purchases"]["renewal_theory"] == "infinite":
         lines.append("A few customers stay so long that the expected lifetime is infinite: use a finite horizon.")
     if loose := [name for name, interval in summary["parameter_intervals"].items() if not interval["identified"]]:
         lines.append(f"The log does not pin down {', '.join(loose)}: quite different values fit about as well.")
+    if summary["data"]["first"] is None:
+        lines.append(
+            f"The parameters are {', '.join(f'{name} {value:.4g}' for name, value in summary['parameters'].items())}."
+        )
+        lines.append("There is no report or backtest: those need an order log and a model other than the BG/BB.")
     return lines

@@ -1,5 +1,7 @@
 """How well a forecast met what happened after the cutoff."""
 
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,41 @@ from torchmetrics import MeanAbsoluteError, MeanMetric, MeanSquaredError, Metric
 
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
-from wtyd.inference.parallel import Columns
+from wtyd.engines.options import ForecastOptions
+from wtyd.inference.parallel import Columns, ProcessGroup
+from wtyd.predict.customers.scoring import log_likelihood, score
+from wtyd.predict.fitted import Fitted
+from wtyd.predict.value import expected_spend, for_value
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Some customers' forecast for the length of their holdout, with the log density [B] of what they did in it."""
+
+    customers: Customers
+    past: Histories
+    scores: Columns
+    log_predictive: Tensor
+    spend: np.ndarray | None  # [B] the expected amount of a purchase
+
+    @classmethod
+    def of(
+        cls,
+        fitted: Fitted,
+        customers: Customers,
+        past: Histories,
+        options: ForecastOptions,
+        processes: ProcessGroup,
+        scores: Columns | None = None,
+    ) -> "Outcome":
+        """Any `scores` were made with `options`, and are used again if those ask for the holdout's length."""
+        if scores is None or not math.isclose(options.horizon, customers.window.holdout):
+            options = for_value(fitted, replace(options, horizon=customers.window.holdout, period_ends=()))
+            scores = score(fitted, past, options, processes)
+        whole = log_likelihood(fitted, customers.histories(fitted.coding, until=customers.window.end), processes)
+        # The BG/BB's holdout is known only as counts of periods, so its revenue cannot be checked.
+        spend = expected_spend(fitted, customers, scores, options) if fitted.has_renewal_process else None
+        return cls(customers, past, scores, whole - scores["log_likelihood"], spend)
 
 
 class Holdout:
@@ -18,9 +54,8 @@ class Holdout:
     def __init__(self) -> None:
         self.metrics: dict[str, Metric] = {}
 
-    def update(
-        self, customers: Customers, past: Histories, scores: Columns, log_predictive: Tensor, spend: np.ndarray | None
-    ) -> None:
+    def update(self, outcome: Outcome) -> None:
+        customers, past, scores, spend = outcome.customers, outcome.past, outcome.scores, outcome.spend
         actual = torch.from_numpy(customers.tally(held_out=True)).double()
         predicted = scores["expected_purchases"]
         # The naive forecast: everyone keeps up their past pace.
@@ -31,7 +66,7 @@ class Holdout:
             self._update(f"{prefix}predicted", SumMetric, forecast)
         self._update("actual", SumMetric, actual)
         self._update("variance", SumMetric, scores["variance"])
-        self._update("log_predictive", MeanMetric, log_predictive)
+        self._update("log_predictive", MeanMetric, outcome.log_predictive)
         inside = (scores["purchases_low"] <= actual) & (actual <= scores["purchases_high"])
         self._update("coverage", MeanMetric, inside.double())
         if spend is not None:

@@ -7,30 +7,28 @@ from typing import Any
 
 import pyarrow as pa
 
-from wtyd.data.customers import read_customers
+from wtyd.data.base import CustomerBase
 from wtyd.data.sampling import thin
-from wtyd.data.store.file import Store
-from wtyd.data.window import Window
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.renewal.lifetime_purchases import lifetime_purchases
 from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.assessment import Assessment, assess
-from wtyd.evaluation.backtest import backtest
-from wtyd.inference.assembly import PARTS
-from wtyd.inference.parallel import World
+from wtyd.evaluation.backtest.latest import backtest_latest
+from wtyd.inference.parallel import ProcessGroup
+from wtyd.predict.customers.scoring import this_process
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.newcomers import lifetime_purchases
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.uncertainty import covariate_effects, parameter_intervals
+from wtyd.predict.uncertainty.parameters import effects, parameter_intervals
 
 BACKTEST_CUSTOMERS = 10_000
 _RECORDED = (
     "converged",
-    "rounding_corrected",
     "steps",
     "best_step",
     "skipped_steps",
     "cold_start",
     "inference_gap",
     "inference",
+    "backtests",
     "model_error",
     "fitted_customers",
 )
@@ -47,43 +45,50 @@ class Evaluation:
 
 def summarize(
     fitted: Fitted,
-    store: Store,
-    window: Window,
+    base: CustomerBase,
     options: ForecastOptions,
-    world: World | None = None,
+    processes: ProcessGroup | None = None,
     write: Callable[[pa.Table], None] | None = None,
     with_backtest: bool = True,
 ) -> Evaluation:
-    world, record, population = world or World(), fitted.record, fitted.network.population
-    base = assess(fitted, read_customers(store, window), options, store.customers, world, write)
-    check = None
-    if with_backtest and not window.holdout:
-        check = backtest(fitted, thin(base.sample, BACKTEST_CUSTOMERS), options, world)
+    """Score everyone. `write` gets the customer table, a block at a time."""
+    processes, window = processes or this_process(fitted), base.window
+    everyone = assess(fitted, base.blocks(), options, base.rows, processes, write)
+    backtest = None
+    if with_backtest and base.has_purchase_dates and not window.holdout:
+        backtest = backtest_latest(fitted, thin(everyone.sample, BACKTEST_CUSTOMERS), options, processes)
 
+    record = fitted.record.to_plain()
     summary = {
-        "model": {part: fitted.config[part].get("name", fitted.config[part]["_target_"]) for part in PARTS},
-        "parameters": population.values(),
+        "engine": fitted.engine.name,
+        "model": fitted.part_names(),
+        "parameters": fitted.parameters,
         "parameter_intervals": parameter_intervals(fitted),
         "additions": describe_additions(fitted),
-        "backtests": record.get("backtests", []),
-        "effects": covariate_effects(fitted),
+        "effects": effects(fitted),
         "spend": fitted.spend and fitted.spend.summary(),
-        # JSON has no infinity, and a null would read as "unknown".
-        "lifetime_purchases": {
-            name: count if math.isfinite(count) else "infinite"
-            for name, count in lifetime_purchases(population).items()
-        },
-        **{key: record.get(key) for key in _RECORDED},
-        **base.summary,
-        "backtest": check and check.summary["holdout"] | {"customers": check.summary["customers"]},
-        "customers_after_cutoff": store.customers - base.summary["customers"],
+        "lifetime_purchases": _lifetime_purchases(fitted),
+        "mean_regularity": fitted.population.mean_regularity() if fitted.has_renewal_process else None,
+        "rounding_corrected": fitted.periods is not None,
+        **{key: record[key] for key in _RECORDED},
+        **everyone.summary,
+        "backtest": backtest and backtest.summary["holdout"] | {"customers": backtest.summary["customers"]},
+        "customers_after_cutoff": max(base.rows - everyone.summary["customers"], 0),
         "data": {
-            "first": window.show(store.first_time),
-            "cutoff": window.show(window.cutoff),
-            "end": window.show(window.end),
-            "fingerprint": base.fingerprint,
-            "reading": store.reading,
+            "first": None if base.first_time is None else window.show(base.first_time),
+            "cutoff": base.as_of,
+            "end": base.as_of and window.show(window.end),
+            "fingerprint": everyone.fingerprint,
+            "reading": base.reading,
         },
-        "warnings": [*store.warnings, *record.get("warnings", []), *base.summary["warnings"]],
+        "warnings": [*base.warnings, *fitted.record.warnings, *everyone.summary["warnings"]],
     }
-    return Evaluation(fitted, summary, base, check)
+    return Evaluation(fitted, summary, everyone, backtest)
+
+
+def _lifetime_purchases(fitted: Fitted) -> dict[str, float | str] | None:
+    if not fitted.has_renewal_process:
+        return None
+    counts = lifetime_purchases(fitted.population)
+    # JSON has no infinity, and a null would read as "unknown".
+    return {name: count if math.isfinite(count) else "infinite" for name, count in counts.items()}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import torch
 
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
@@ -29,7 +28,7 @@ class Totals:
     """Every `stride`-th customer goes into the sample."""
 
     def __init__(self, stride: int) -> None:
-        self.stride = stride
+        self.stride, self.rows = stride, 0
         self.totals: Any = Counter()  # of floats as well as counts
         self.daily = self.arrivals = pd.Series(dtype=np.int64)
         self._digest = 0
@@ -38,7 +37,7 @@ class Totals:
         self._leaders: list[pa.Table] = []
 
     def add(self, customers: Customers, past: Histories, scores: Columns, table: pa.Table) -> None:
-        chosen = (self.totals["customers"] + np.arange(len(past))) % self.stride == 0
+        chosen = (self.rows + np.arange(len(past))) % self.stride == 0
         self._samples.append(customers[chosen])
         self._rows.append(table.filter(chosen))
         self._leaders.append(_best(table))
@@ -48,14 +47,16 @@ class Totals:
             pa.default_memory_pool().release_unused()
         self._digest += _digest(customers, past)
 
-        self.totals.update({name: scores[column].sum().item() for name, column in _TOTALS.items() if column in scores})
-        self.totals.update(customers=len(past), repeat_customers=int((past.frequency > 0).sum()))
+        headcounts = customers.headcounts
+        summed = {name: scores[column].numpy() for name, column in _TOTALS.items() if column in scores}
         if "clv" in table.column_names:
-            revenue = scores["expected_purchases"] @ torch.tensor(table["expected_spend"].to_numpy())
-            self.totals.update(revenue=revenue.item())
-            self.totals.update(
-                {name: pc.sum(table[name]).as_py() for name in {"clv", "clv_unlimited"} & {*table.column_names}}
-            )
+            summed["revenue"] = summed["purchases"] * table["expected_spend"].to_numpy()
+            summed |= {name: table[name].to_numpy() for name in ("clv", "clv_unlimited") if name in table.column_names}
+        self.totals.update({name: (headcounts * values).sum().item() for name, values in summed.items()})
+        self.totals.update(
+            customers=int(headcounts.sum()), repeat_customers=int(headcounts[past.frequency.numpy() > 0].sum())
+        )
+        self.rows += len(past)
 
     def sample(self) -> tuple[Customers, pd.DataFrame]:
         return Customers.concatenate(self._samples), pa.concat_tables(self._rows).to_pandas()
@@ -83,4 +84,7 @@ def _digest(customers: Customers, past: Histories) -> int:
     """A sum of hashes, so that neither the order of customers nor their ids matter."""
     holdout = (customers.tally(held_out=True), np.full(len(past), customers.window.holdout))
     rows = np.stack([past.frequency, past.recency, past.total_time, past.mean_log_gap, *holdout], axis=1)
-    return int(pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False).to_numpy().sum())
+    return int(
+        pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False).to_numpy()
+        @ customers.headcounts.astype(np.uint64)
+    )

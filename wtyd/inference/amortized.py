@@ -1,5 +1,6 @@
 """A population, its encoder and their objective: the module that is trained and saved."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
@@ -12,12 +13,13 @@ from wtyd.inference.objectives.base import Encoded, Objective
 from wtyd.inference.objectives.elbo import Elbo
 from wtyd.inference.posterior.adaptive import COARSE, FINE, ROUGH, integrate
 from wtyd.inference.posterior.grid import GridPosterior
-from wtyd.inference.posterior.shared import SharedGrids, can_share, second_opinion
 from wtyd.model.population import Population
 
 
 class AmortizedModel(nn.Module):
-    units: Tensor
+    """The generative model (`population`), the network that infers its latents (`encoder`), and their `objective`."""
+
+    units: Tensor  # [2] the training log's typical gap and typical time under observation, in days
 
     def __init__(self, population: Population, encoder: Callable[..., Encoder], objective: Objective) -> None:
         super().__init__()
@@ -29,6 +31,10 @@ class AmortizedModel(nn.Module):
     @property
     def device(self) -> torch.device:
         return self.units.device
+
+    def with_population(self, population: Population) -> "AmortizedModel":
+        """A copy that has this population in place of its own."""
+        return copy.deepcopy(self, {id(self.population): population})
 
     @torch.no_grad()
     def start_from(self, histories: Histories) -> None:
@@ -63,37 +69,12 @@ class AmortizedModel(nn.Module):
         code = self.objective.proposal_code(torch.cat(codes, 1))
         return integrate(self.population, coordinates, histories, code, least)
 
-    def marginals(
-        self, histories: Histories, coordinates: Tensor | None = None, least: int = ROUGH
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Groups of rows with their exact log p(D) and P(alive), on shared grids where the model allows.
-
-        Unless the coordinates need a gradient, a row may come again, with a better answer.
-        """
-        population, left = self.population, [torch.arange(len(histories), device=self.device)]
-        histories = population.observed(histories)
-        if coordinates is None:
-            coordinates = population.coordinates(histories).detach()
-        shared = torch.full_like(histories.total_time, torch.nan)
-        if can_share(population) and not (coordinates.requires_grad and population.fits_k):
-            for rows, kept, *_, found in SharedGrids.of(population).posteriors(histories, coordinates, left):
-                shared[rows[kept]] = found.log_likelihood[kept].detach()
-                yield rows[kept], found.log_likelihood[kept], found.p_alive[kept]
-        hard = left[-1]
-        if coordinates.requires_grad:  # a row that came twice would add its gradient twice
-            hard = hard[shared[hard].isnan()]
-        if len(hard):
-            least = max(least, FINE) if population.periods else least
-            for rows, posterior in self.posteriors(histories[hard], coordinates[hard], least):
-                better = second_opinion(posterior, shared[hard[rows]])[0]
-                yield hard[rows[better]], posterior.log_likelihood[better], posterior.p_alive[better]
-
     @torch.no_grad()
     def log_likelihood(self, histories: Histories) -> Tensor:
-        """[B] the exact log p(D)."""
+        """[B] the exact log p(D), by adaptive quadrature."""
         result = torch.empty_like(histories.total_time)
-        for rows, log_likelihood, _ in self.marginals(histories):
-            result[rows] = log_likelihood
+        for rows, posterior in self.posteriors(self.population.observed(histories)):
+            result[rows] = posterior.log_likelihood
         return result
 
     @torch.no_grad()
@@ -113,8 +94,8 @@ class AmortizedModel(nn.Module):
         coordinates = (coordinates if nudge is None else coordinates + nudge).requires_grad_()
         result = torch.empty_like(histories.total_time)
         with torch.enable_grad():
-            for rows, log_likelihood, _ in self.marginals(histories, coordinates, FINE if fine else COARSE):
-                log_likelihood.sum().backward(inputs=[coordinates], retain_graph=True)
-                result[rows] = log_likelihood.detach()
+            for rows, posterior in self.posteriors(histories, coordinates, FINE if fine else COARSE):
+                posterior.log_likelihood.sum().backward(inputs=[coordinates], retain_graph=True)
+                result[rows] = posterior.log_likelihood.detach()
         assert coordinates.grad is not None
         return result, coordinates.grad

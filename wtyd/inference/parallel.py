@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import torch
@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from wtyd.data.histories import Histories
+from wtyd.progress import Progress
 
 Columns = dict[str, Tensor]
 """Results by name, each with a first axis of customers."""
@@ -21,18 +22,29 @@ PIECE = 2**17
 
 
 @dataclass(frozen=True)
-class World:
+class ProcessGroup:
     """The processes of one run, seen from one of them. All must make the same calls in the same order."""
 
     rank: int = 0
     size: int = 1
     device: str = "cpu"
     cores: int = field(default_factory=torch.get_num_threads)
+    progress: Progress = field(default_factory=Progress)
+    """Where long work reports that it is moving."""
+
+    @property
+    def threads(self) -> int:
+        """An accelerator is fed by one thread."""
+        return self.cores if self.device == "cpu" else 1
+
+    def alone(self) -> "ProcessGroup":
+        """This process by itself, for work that the others have no share in."""
+        return replace(self, rank=0, size=1)
 
     def map(self, work: Callable[[Histories], Columns], histories: Histories, worth_threads: int = 512) -> Columns:
         """Run `work` once on each distinct history. Every process gets all the results, on the CPU."""
         distinct, place = histories.distinct()
-        threads = self.cores if self.device == "cpu" and len(distinct) > worth_threads else 1
+        threads = self.threads if len(distinct) > worth_threads else 1
         workers = self.size * threads
         rounds = -(-(len(distinct) + len(distinct.gaps) // 16) // (workers * PIECE))
         count = min(workers * rounds, len(distinct))
@@ -52,7 +64,7 @@ class World:
 
     def threaded(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """`work` on each item, over this process's cores."""
-        if min(self.cores, len(items)) < 2:
+        if min(self.threads, len(items)) < 2:
             return [work(item) for item in items]
         with ThreadPoolExecutor(self.cores) as pool:
             return list(pool.map(work, items))

@@ -1,5 +1,7 @@
 """The generative story. These names are public: configs and saved models refer to them."""
 
+from wtyd.model.heterogeneity.distributions import Distribution
+from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity, LogNormalHeterogeneity
 from wtyd.model.hypernetworks import GlobalPrior, LogLinearPrior, MlpPrior
 from wtyd.model.lifetime.base import CountedLifetime, TimedLifetime
 from wtyd.model.lifetime.laws import (
@@ -16,12 +18,16 @@ from wtyd.model.renewal.laws import Exponential, Gamma, LogNormal, Weibull
 __all__ = [
     "BetaGeometricLifetime",
     "CountedLifetime",
+    "Distribution",
     "Exponential",
     "ExponentialLifetime",
     "Gamma",
+    "GammaHeterogeneity",
     "GlobalPrior",
+    "Heterogeneity",
     "LogLinearPrior",
     "LogNormal",
+    "LogNormalHeterogeneity",
     "MlpPrior",
     "MonotoneLifetime",
     "NeuralLifetime",

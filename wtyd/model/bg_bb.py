@@ -5,7 +5,7 @@ buys with a chance that is Beta(alpha, beta). A history is x purchases in n peri
 """
 
 import math
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,32 +13,33 @@ import torch
 from scipy.special import betainc, betaln, expit
 from torch import Tensor, nn
 
-from wtyd.errors import WtydError
+from wtyd.data.histories import Histories
 
 NAMES = ("alpha", "beta", "gamma", "delta")
 LOG_BOUNDS = (math.log(1e-3), math.log(1e5))
-CELLS_AT_ONCE = 2**21
 
 
 class BgBb(nn.Module):
-    """Stands where other models have their network. Arrays of histories are int64 [B]."""
+    """Holds the logs of the four parameters. Arrays of histories are int64 [B]."""
 
     logs: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, period_days: float = 1.0) -> None:
         super().__init__()
+        self.period_days = period_days
         self.register_buffer("logs", torch.zeros(4, dtype=torch.float64))
 
     @property
     def device(self) -> torch.device:
         return self.logs.device
 
-    @property
-    def population(self) -> NoReturn:
-        raise WtydError("That needs a model in continuous time, which BG/BB is not. Use experiment=bg_nbd for it.")
-
     def values(self) -> dict[str, float]:
         return dict(zip(NAMES, self.logs.exp().tolist(), strict=True))
+
+    def counts(self, histories: Histories) -> np.ndarray:
+        """[3, B] x, t_x and n."""
+        periods = torch.stack([histories.recency, histories.total_time]) / self.period_days
+        return torch.cat([histories.frequency[None], periods.round().long()]).cpu().numpy()
 
     def fit(self, x: np.ndarray, t_x: np.ndarray, n: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, bool]:
         """Maximize the likelihood. Returns the information [4, 4] in the logs, and whether the top was reached."""
@@ -62,7 +63,10 @@ class BgBb(nn.Module):
     def score(
         self, x: np.ndarray, t_x: np.ndarray, n: np.ndarray, periods: int, discount: float, interval: float
     ) -> dict[str, Any]:
-        """As `predict.scoring.score`, over `periods` periods with a `discount` factor for each. `rate` is a period."""
+        """The columns of `Engine.score`, over `periods` periods with a `discount` factor for each.
+
+        The rates are purchases a period.
+        """
         values = self.logs.exp().cpu()
         alive, gone = _log_joint(values, x, t_x, n)
         log_likelihood = torch.logaddexp(alive, gone)
@@ -87,9 +91,20 @@ class BgBb(nn.Module):
             "rate": (shifted - log_likelihood).exp().numpy() * alpha / (alpha + beta),
             "log_likelihood": log_likelihood.numpy(),
             "by_period": by_period.T,
-            "median_periods": self._median_periods(n, here),
-            "if_all_stayed": here * chance,
+            "p_alive_now": here,
+            "rate_if_alive": chance,
         }
+
+    def log_likelihood(self, x: np.ndarray, t_x: np.ndarray, n: np.ndarray) -> Tensor:
+        return torch.logaddexp(*_log_joint(self.logs.exp().cpu(), x, t_x, n))
+
+    def last_period(self, x: np.ndarray, t_x: np.ndarray, n: np.ndarray) -> Tensor:
+        """[n.max() + 1, B] the chance that each period was a customer's last, where n stands for n or later."""
+        alpha, beta, gamma, delta = self.logs.exp().tolist()
+        last = np.arange(n.max() + 1)[:, None]
+        buying = betaln(alpha + x, beta + (last - x).clip(min=0))
+        log_mass = np.where((last >= t_x) & (last <= n), buying + betaln(gamma + (last < n), delta + last), -np.inf)
+        return torch.from_numpy(log_mass).softmax(0)
 
     def survival(self, n: np.ndarray, ahead: np.ndarray) -> np.ndarray:
         """The chance that someone who was there in period n is there `ahead` periods later."""
@@ -108,7 +123,7 @@ class BgBb(nn.Module):
         stay = expit(-logits)
         return (mass * stay * discount**0.5 / (1 - stay * discount)).sum(0)[age]
 
-    def _median_periods(self, n: np.ndarray, here: np.ndarray) -> np.ndarray:
+    def median_periods(self, n: np.ndarray, here: np.ndarray) -> np.ndarray:
         """[B] the most periods that a customer lasts with a chance of over a half."""
         periods = np.zeros(len(n))
         rows = np.flatnonzero(here > 0.5)

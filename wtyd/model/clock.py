@@ -1,9 +1,7 @@
 """The purchase clock. Gaps run on it, and it runs faster in the high season and in a promotion."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +9,7 @@ from torch import Tensor, nn
 from wtyd.data.periods import Periods
 from wtyd.durations import YEAR
 from wtyd.model.additions import Addition
+from wtyd.model.structure import EventCalendar, Structure
 
 KNOTS = 24
 # Prior standard deviations of the log speed: between knots half a month apart, and of each knot.
@@ -36,14 +35,12 @@ class Season(Addition):
 
 
 class Events(Addition):
-    """A time-varying covariate for each of `names`, with an effect on the log speed.
+    """A time-varying covariate for each event of the calendar, with an effect on the log speed."""
 
-    `spans` hold a name, a first and a last day since 1970, and the covariate's value on those days.
-    """
-
-    def __init__(self, names: Sequence[str], spans: Sequence[Sequence[Any]]) -> None:
-        super().__init__([(0, -6, 4)] * len(names), torch.eye(len(names), dtype=torch.float64) / 4)
-        self.names, self.spans = list(names), spans
+    def __init__(self, calendar: EventCalendar) -> None:
+        count = len(calendar.names)
+        super().__init__([(0, -6, 4)] * count, torch.eye(count, dtype=torch.float64) / 4)
+        self.names, self.spans = calendar.names, calendar.spans
 
     def forward(self, days: Tensor) -> Tensor:
         """`days` [D] are consecutive."""
@@ -88,11 +85,11 @@ class ClockTime:
 
 
 class Clock(nn.Module):
-    def __init__(self, structure: Mapping[str, Any]) -> None:
+    def __init__(self, structure: Structure | None) -> None:
         super().__init__()
-        self.season = Season() if structure.get("season") else None
-        events = structure.get("events")
-        self.events = Events(events["names"], events["spans"]) if events and events["names"] else None
+        self.season = Season() if structure and "season" in structure.additions else None
+        calendar = structure.calendar if structure else None
+        self.events = Events(calendar) if calendar and calendar.names else None
 
     @property
     def steady(self) -> bool:

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from wtyd.errors import WtydError
 from wtyd.model.parameters import Parameter
+from wtyd.model.part import Part
 
 BLOCKS = ("lifetime", "rate", "regularity")
 Declared = Sequence[tuple[str, Parameter]]  # each parameter with its block
 
 
-class Hypernetwork(nn.Module):
+class Hypernetwork(Part, nn.Module):
     """Maps coded covariates [B, C] to shifts [B, P] of the parameters' log coordinates.
 
     `blocks` names the parts that covariates may move; the others stay global. They move a part's scale,

@@ -15,7 +15,6 @@ from wtyd.model.lifetime.base import CountedLifetime, Lifetime, TimedLifetime
 from wtyd.model.parameters import Theta
 from wtyd.model.renewal.censored import probability_rule
 from wtyd.model.renewal.discrete import TINY, PeriodLaw, Timeline
-from wtyd.numerics import fast_math
 
 EXACT_PERIODS = 3  # after these the sum is taken as an integral, which is within 0.2% of it at any rate
 CELLS_AT_ONCE = 2**19
@@ -41,10 +40,10 @@ class Leaving:
 
         def within(periods: Tensor) -> Tensor:
             days = periods.to(dtype).minimum(timeline.silence.to(dtype)) * timeline.days
-            return -fast_math.expm1(lifetime.log_survival(inner, last.to(dtype), days))
+            return -torch.expm1(lifetime.log_lasting(inner, last.to(dtype), days))
 
-        reached = lifetime.log_survival(theta, torch.zeros_like(last), last)
-        stayed = lifetime.log_survival(theta, last, timeline.silence * timeline.days)
+        reached = lifetime.log_lasting(theta, torch.zeros_like(last), last)
+        stayed = lifetime.log_lasting(theta, last, timeline.silence * timeline.days)
         return cls(reached, stayed, within(torch.ones_like(last)), within)
 
 

@@ -1,8 +1,8 @@
-"""The generative story, whole: a renewal law, a lifetime, and the parameters that they share out."""
+"""The generative story, whole: a renewal law, a lifetime, a heterogeneity and their parameters."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from wtyd.data.periods import Periods
 from wtyd.errors import WtydError
 from wtyd.model.additions import Addition
 from wtyd.model.clock import Clock
-from wtyd.model.heterogeneity import RATE, log_gamma_density
+from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity
 from wtyd.model.hypernetworks import GlobalPrior, Hypernetwork
 from wtyd.model.lifetime.base import Lifetime
 from wtyd.model.parameters import Theta
@@ -21,11 +21,15 @@ from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.model.renewal.discrete import PeriodLaw, Timeline
 from wtyd.model.renewal.lapses import COMPONENTS
+from wtyd.model.structure import Structure
 from wtyd.model.subscribers import subscribers
 
 
 class Population(nn.Module):
-    """Holds the P population parameters as log coordinates (see `Parameter`), in days."""
+    """Holds the P population parameters as log coordinates (see `Parameter`), in days.
+
+    With a `structure`, time runs in whole periods and the model may have additions. Without one, time is continuous.
+    """
 
     low: Tensor
     high: Tensor
@@ -37,12 +41,19 @@ class Population(nn.Module):
         lifetime: Lifetime,
         prior: Callable[..., Hypernetwork] = GlobalPrior,
         covariates: int = 0,
+        heterogeneity: Heterogeneity | None = None,
+        structure: Structure | None = None,
     ) -> None:
         super().__init__()
         self.renewal, self.lifetime = renewal, lifetime
+        self.heterogeneity = heterogeneity or GammaHeterogeneity()
         # Parts are not modules themselves: `parameters` names their declared ones.
         self.renewal_weights, self.lifetime_weights = renewal.weights, lifetime.weights
-        blocks = {"lifetime": lifetime.parameters, "rate": RATE, "regularity": renewal.regularity.parameters}
+        blocks = {
+            "lifetime": lifetime.parameters,
+            "rate": self.heterogeneity.rate_parameters,
+            "regularity": renewal.regularity.parameters or self.heterogeneity.regularity_parameters,
+        }
         self.declared = [parameter for block in blocks.values() for parameter in block]
         self.names = [parameter.name for parameter in self.declared]
         self.blocks = [name for name, block in blocks.items() for _ in block]
@@ -57,46 +68,73 @@ class Population(nn.Module):
         self.register_buffer("low", link.new_zeros(len(self.names)))
         self.register_buffer("high", link.new_zeros(len(self.names)))
         self.start_from(gap=1.0, window=1.0)
-        self.extend({})
+        self._set_structure(structure)
 
-    def extend(self, structure: Mapping[str, Any]) -> None:
-        """Take on the additions that `structure` describes (docs/additions.md). Those it had keep their values."""
-        self.structure, known = dict(structure), self.additions()
-        self.periods = Periods(**structure["periods"]) if structure else None
-        self.components = nn.ModuleDict(
-            {name: kind(structure["typical_gap"]) for name, kind in COMPONENTS.items() if structure.get(name)}
-        )
-        self.clock = Clock(structure)
-        for name, addition in self.additions().items():
-            addition.load_state_dict(known.get(name, addition).state_dict())
-        self.to(self.intercept.device)
+    def with_structure(self, structure: Structure) -> "Population":
+        """A copy in whole periods, with the additions of `structure`. Those that it already had keep their values."""
+        population, known = copy.deepcopy(self), self.additions()
+        population._set_structure(structure)
+        for name, addition in population.additions().items():
+            if name in known:
+                addition.load_state_dict(known[name].state_dict())
+        return population.to(self.device)
+
+    def _set_structure(self, structure: Structure | None) -> None:
+        self._structure, self.components, self.clock = structure, nn.ModuleDict(), Clock(structure)
+        for name, kind in COMPONENTS.items():
+            if structure and name in structure.additions:
+                self.components[name] = kind(structure.typical_gap)
+
+    @property
+    def periods(self) -> Periods | None:
+        """None in continuous time."""
+        return self._structure.periods if self._structure else None
+
+    @property
+    def structure(self) -> Structure:
+        """Only a population that has `periods` has one."""
+        assert self._structure is not None, "A population in continuous time has no structure."
+        return self._structure
+
+    @property
+    def device(self) -> torch.device:
+        return self.intercept.device
 
     @property
     def fits_k(self) -> bool:
         """Whether k is a population parameter that is free to move."""
         return "k" in self.names and bool((self.low < self.high)[self.names.index("k")])
 
+    @property
+    def has_networks(self) -> bool:
+        """Whether a part has weights that only the gradient steps train."""
+        networks = [
+            self.renewal_weights,
+            self.lifetime_weights,
+            self.prior if self.prior.linear_weights() is None else None,
+        ]
+        return any(list(each.parameters()) for each in networks if each is not None)
+
     def additions(self) -> dict[str, Addition]:
         return {name.rpartition(".")[2]: part for name, part in self.named_modules() if isinstance(part, Addition)}
 
     def observed(self, histories: Histories) -> Histories:
         """The histories in the model's whole periods, if it has any."""
-        return self.periods.snap(histories, self.structure["today"]) if self.periods else histories
+        return self.periods.snap(histories, self.structure.today) if self.periods else histories
 
     def timeline(self, histories: Histories, ahead: int = 0) -> Timeline:
-        """Of `observed` histories, with a clock that runs `ahead` periods past them."""
-        assert self.periods
-        return Timeline.of(histories, self.periods, self.clock, ahead, self.off_the_clock(histories))
+        """Places `observed` histories on a purchase clock that runs `ahead` periods past them."""
+        return Timeline.of(histories, self.structure.periods, self.clock, ahead, self.is_subscriber(histories))
 
-    def off_the_clock(self, histories: Histories) -> Tensor:
-        """[B] who among `observed` histories keeps the calendar's time, where the purchase clock does not."""
-        if self.clock.steady or not self.structure.get("cycles"):
+    def is_subscriber(self, histories: Histories) -> Tensor:
+        """[B] who among `observed` histories is billed by the calendar, and so ignores the season and the events."""
+        if self.clock.steady or not self.structure.billing_cycles:
             return torch.zeros_like(histories.frequency, dtype=torch.bool)
-        return subscribers(histories, self.structure["cycles"])
+        return subscribers(histories, self.structure.billing_cycles)
 
     def period_law(self, k: Tensor, log_rate: Tensor) -> PeriodLaw:
-        assert self.periods
-        return PeriodLaw(self.renewal, list(self.components.values()), self.periods.days, k, log_rate)  # type: ignore[arg-type]
+        components: list = list(self.components.values())
+        return PeriodLaw(self.renewal, components, self.structure.periods.days, k, log_rate)
 
     @torch.no_grad()
     def start_from(self, gap: float, window: float) -> None:
@@ -124,6 +162,20 @@ class Population(nn.Module):
         """The parameters of a customer whose coded covariates are zero: the average one."""
         return dict(zip(self.names, (self.intercept @ self.link).exp().tolist(), strict=True))
 
+    def average_theta(self) -> Theta:
+        """The same as tensors [1], without a gradient."""
+        return self.theta(self.intercept.detach()[None])
+
+    def mean_rate(self) -> float:
+        """The average customer's expected purchases a day, while they are alive and follow their habit."""
+        return self.heterogeneity.rate(self.average_theta()).mean().item()
+
+    def mean_regularity(self) -> float:
+        theta = self.average_theta()
+        return (
+            self.heterogeneity.regularity(theta).mean() if self.renewal.regularity.per_customer else theta["k"]
+        ).item()
+
     def coordinates(self, histories: Histories) -> Tensor:
         """[B, P] each customer's log coordinates (Eq. 7)."""
         intercept = torch.where(self.low < self.high, self.intercept, self.intercept.detach())
@@ -137,7 +189,9 @@ class Population(nn.Module):
 
         The lifetime is integrated out. `gap` holds the nodes: k [K, B] and log rate [J, K, B].
         """
-        prior = log_gamma_density(gap.log_rate, theta["s_lambda"], theta["r_lambda"])  # Eq. 14
+        prior = self.heterogeneity.rate(theta).log_density(gap.log_rate)  # Eq. 14
+        if self.renewal.regularity.per_customer:
+            prior = prior + self.heterogeneity.regularity(theta).log_density(gap.k.log())  # Eq. 13
         if self.periods:
             timeline = self.timeline(histories)
             gaps = log_gaps(
@@ -148,5 +202,5 @@ class Population(nn.Module):
         else:
             gaps = self.renewal.log_likelihood(histories, gap.k, gap.log_rate)
             alive, gone = self.lifetime.log_censored(theta, histories, gap)
-        purchases = gaps + prior + self.renewal.regularity.log_prior(theta, gap.k.log())
+        purchases = gaps + prior
         return purchases + torch.logaddexp(alive, gone), purchases + alive

@@ -1,22 +1,21 @@
 """Draw customers from the model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
+from wtyd.data.periods import Periods
 from wtyd.durations import YEAR
-from wtyd.errors import WtydError
 from wtyd.model.clock import KNOTS
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.base import Renewal
-from wtyd.model.renewal.lapses import COMPONENTS
+from wtyd.model.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,11 @@ class Latents:
 
 @torch.no_grad()
 def draw_latents(population: Population, theta: Theta, rng: np.random.Generator) -> Latents:
-    def gamma(shape: Tensor, rate: Tensor) -> Tensor:
-        return torch.from_numpy(rng.standard_gamma(shape.numpy())).clamp(min=1e-30) / rate
-
-    rate = gamma(theta["s_lambda"], theta["r_lambda"])
-    k = gamma(theta["s_k"], theta["r_k"]) if population.renewal.regularity.per_customer else theta["k"]
+    rate = population.heterogeneity.rate(theta).sample(rng)
+    if population.renewal.regularity.per_customer:
+        k = population.heterogeneity.regularity(theta).sample(rng)
+    else:
+        k = theta["k"]
     noise = torch.from_numpy(rng.standard_exponential(len(rate)))
     return Latents(k.clamp(min=0.05), rate, *population.lifetime.sample(theta, noise))
 
@@ -102,14 +101,10 @@ def draw_purchases(
 
 
 @torch.no_grad()
-def with_example_additions(population: Population, config: Mapping[str, Any]) -> Population:
-    """Those that `config` sets to true, in whole days: a December peak, and the components' starting values."""
-    asked = {name: True for name in ("season", *COMPONENTS) if config[name] is True}
-    if config["calendar"] is not None:
-        raise WtydError("A calendar's effects have to be learned. Train with it, and simulate from that model.")
-    if asked or config["whole_periods"] is True:
-        gap = population.values()["r_lambda"] / population.values()["s_lambda"]
-        population.extend({"periods": {}, "today": 0.0, "window": 4 * YEAR, "typical_gap": gap} | asked)
+def with_example_additions(population: Population, additions: Sequence[str]) -> Population:
+    """A copy in whole days with these additions: a season that peaks in December, and components as they start."""
+    structure = Structure(Periods(), today=0.0, span=4 * YEAR, typical_gap=1 / population.mean_rate())
+    population = population.with_structure(structure.adding(*additions))
     if season := population.clock.season:
         season.values.copy_(0.5 * (2 * math.pi * (torch.arange(KNOTS) / KNOTS - 11 / 12)).cos())
     return population

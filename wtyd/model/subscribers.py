@@ -13,10 +13,12 @@ ON_CYCLE = 2 / 3  # of a subscriber's gaps, which allows for a failed payment or
 COMMON = 0.03  # of all gaps; chance gives under 0.002
 
 
-def billing_cycles(histories: Histories) -> list[list[int]]:
+def billing_cycles(histories: Histories) -> tuple[tuple[int, int], ...]:
     """The cycles that are common among customers with three gaps or more, which chance seldom puts on one."""
     gaps = histories.frequency * (histories.frequency > 2)
-    return [list(each) for each in CYCLES if gaps[subscribers(histories, [each])].sum() > COMMON * len(histories.gaps)]
+    return tuple(
+        cycle for cycle in CYCLES if gaps[subscribers(histories, [cycle])].sum() > COMMON * len(histories.gaps)
+    )
 
 
 def subscribers(histories: Histories, cycles: Sequence[Sequence[int]]) -> Tensor:

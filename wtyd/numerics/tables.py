@@ -70,20 +70,20 @@ def octave_knot(index: Tensor, steps: int) -> Tensor:
 class Rows:
     """A table whose rows are computed when they are first asked for. Threads may share it."""
 
-    def __init__(self, compute: Callable[[Tensor], Tensor], size: int, device: torch.device) -> None:
-        self.compute, self._lock = compute, threading.Lock()
+    def __init__(self, size: int, device: torch.device) -> None:
+        self._lock = threading.Lock()
         self._place = torch.full((size,), -1, device=device)
         self._table: Tensor | None = None
         self._count = 0
 
-    def __call__(self, keys: Tensor) -> tuple[Tensor, Tensor]:
-        """The table, and the place in it of each of `keys`."""
+    def __call__(self, keys: Tensor, compute: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """The table, and the place in it of each of `keys`. `compute` gives the rows of keys that are new."""
         with self._lock:
             place = self._place.index_select(0, keys)
             if self._table is None or (keys.numel() and place.min() < 0):
                 new = torch.bincount(keys[place < 0]).nonzero()[:, 0]
                 self._place[new] = torch.arange(len(new), device=new.device) + self._count
-                self._append(self.compute(new))
+                self._append(compute(new))
                 place = self._place.index_select(0, keys)
             assert self._table is not None
             return self._table[: self._count], place

@@ -1,1 +1,1 @@
-"""From a fitted network to answers: forecasts, intervals, value and holdout checks."""
+"""From a fitted model to answers: about customers, about the business, and about their value."""

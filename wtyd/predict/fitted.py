@@ -1,96 +1,113 @@
-"""A fitted model and its file: safetensors weights, with the rest as JSON metadata. See docs/outputs.md."""
+"""A fitted model: all that is needed to answer questions about any customers."""
 
 import copy
-import hashlib
-import json
-import os
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
-from torch import Tensor
+import torch
 
-from wtyd.atomic import atomic_path
 from wtyd.data.covariates import Coding
+from wtyd.data.periods import Periods
+from wtyd.data.settings import LogSettings
+from wtyd.engines.base import Engine
+from wtyd.engines.choice import Network, engine_for
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.renewal.engine import RenewalEngine
 from wtyd.errors import WtydError
-from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.assembly import build_network
-from wtyd.model.bg_bb import BgBb
+from wtyd.heads import Head
+from wtyd.inference.assembly import PARTS
+from wtyd.model.population import Population
 from wtyd.model.spend import Spend
-
-FORMAT_VERSION = 2
-ADDITIONS = ("whole_periods", "lapses", "season", "anniversary", "dormancy", "correction")
-_FORMAT_1 = {
-    "margin": 1.0,
-    "unlimited": False,
-    "spend": {"name": "gamma_gamma", "first_order": False, "covariates": False, "drift": False, "season": False},
-    **dict.fromkeys(ADDITIONS, False),
-    "calendar": None,
-}
-"""The settings that format 1 lacks, as its models had them."""
+from wtyd.model.structure import Structure
+from wtyd.predict.record import FitRecord
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fitted:
-    network: AmortizedModel
-    """With `bg_bb` in the config it is a `BgBb`, which refuses whatever asks for its population."""
-    config: dict[str, Any]
+    """It never changes: a stage that fits further returns a new one. It holds no customer data."""
+
+    network: Network
+    config: Mapping[str, Any]
+    """The settings of training, from which the parts can be built again. Read them through the methods below."""
     coding: Coding = field(default_factory=Coding)
     spend: Spend | None = None
-    record: dict[str, Any] = field(default_factory=dict)
-    """How the fit went: convergence, the covariance of the estimates, the training curve, warnings."""
+    record: FitRecord = field(default_factory=FitRecord)
+    head: Head | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy gets an engine, and tables, of its own."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @cached_property
+    def engine(self) -> Engine:
+        return engine_for(self.network)
+
+    @property
+    def has_renewal_process(self) -> bool:
+        """False for the BG/BB, which has no gaps between purchases, and so no population or encoder."""
+        return isinstance(self.engine, RenewalEngine)
+
+    @property
+    def renewal_engine(self) -> RenewalEngine:
+        """The engine, for whatever the BG/BB cannot answer."""
+        if not isinstance(self.engine, RenewalEngine):
+            raise WtydError("That needs a model in continuous time, which BG/BB is not. Use experiment=bg_nbd for it.")
+        return self.engine
+
+    @property
+    def population(self) -> Population:
+        return self.renewal_engine.population
+
+    @property
+    def structure(self) -> Structure | None:
+        """What a model of the periodic engine has chosen; None for any other."""
+        return self.population.structure if self.has_renewal_process and self.population.periods else None
+
+    @property
+    def periods(self) -> Periods | None:
+        return self.structure.periods if self.structure else None
+
+    @property
+    def bg_bb_period(self) -> float | None:
+        """The days in one of the BG/BB's chances to buy; None for any other model."""
+        return None if self.has_renewal_process else self.record.time_unit
+
+    @property
+    def device(self) -> torch.device:
+        return self.network.device
 
     @property
     def parameters(self) -> dict[str, float]:
-        return (self.network if isinstance(self.network, BgBb) else self.network.population).values()
+        return self.engine.estimates().parameters
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        tensors = {name: values.detach().cpu().clone() for name, values in self.network.state_dict().items()}
-        described = {
-            "config": self.config,
-            "coding": self.coding.to_plain(),
-            "spend": self.spend and asdict(self.spend),
-            "record": self.record,
-        }
-        metadata = {key: json.dumps(value, allow_nan=False) for key, value in described.items()}
-        metadata |= {"checksum": _checksum(tensors, metadata), "format_version": str(FORMAT_VERSION)}
-        with atomic_path(path) as scratch:
-            scratch.write_bytes(save(tensors, metadata))
+    @property
+    def takes_newton_steps(self) -> bool:
+        """Whether its fit ended with them, so that they can fit it again."""
+        return self.has_renewal_process and self.config["newton"]["enabled"]
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> "Fitted":
-        """`path` is a model file, or the folder of a run."""
-        path = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
-        if not path.is_file():
-            raise WtydError(f"There is no model file at {path}. Give the model.safetensors that training wrote.")
-        try:
-            with safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-            if (version := int(metadata.pop("format_version"))) > FORMAT_VERSION:
-                raise WtydError(
-                    f"{path} has model format {version}, newer than this release's {FORMAT_VERSION}. Upgrade wtyd."
-                )
-            checksum = metadata.pop("checksum")
-            config, coding, spend, record = (
-                json.loads(metadata[key]) for key in ("config", "coding", "spend", "record")
-            )
-            config, coding = copy.deepcopy(_FORMAT_1) | config, Coding.from_plain(coding)
-            network: Any = BgBb() if config.get("bg_bb") else build_network(config, len(coding.columns), trust=trust)
-            if checksum != _checksum(tensors, metadata):
-                raise ValueError("checksum mismatch")
-            network.load_state_dict(tensors)
-            return cls(network.eval(), config, coding, spend and Spend.from_plain(spend), record)
-        except WtydError:
-            raise
-        except (SafetensorError, OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-            raise WtydError(f"{path} is damaged or is not a WTYD model. Copy it again, or train anew.") from error
+    def part_names(self) -> dict[str, str]:
+        if not self.has_renewal_process:
+            return {"name": self.engine.name}
+        names = {part: self.config[part].get("name", self.config[part]["_target_"]) for part in (*PARTS, "head")}
+        return names if self.head else names | {"head": "none"}
 
+    def forecast_options(self, holdout: float = 0, renewal_theory: bool = False, **given: Any) -> ForecastOptions:
+        """The settings of training, but for those `given` other than None. `holdout` is a default horizon, in days."""
+        chosen = {**self.config, **{name: each for name, each in given.items() if each is not None}}
+        options = ForecastOptions.of(chosen, holdout)
+        return replace(options, horizon=self.engine.covered_days(options.horizon), renewal_theory=renewal_theory)
 
-def _checksum(tensors: dict[str, Tensor], metadata: dict[str, str]) -> str:
-    digest = hashlib.sha256(json.dumps(metadata, sort_keys=True).encode())
-    for name in sorted(tensors):
-        digest.update(tensors[name].numpy().tobytes())
-    return digest.hexdigest()
+    def log_settings(self, replaced: Mapping[str, Any], columns: tuple[str, ...] = ()) -> LogSettings:
+        """How to read another log: as the training log, but for what is `replaced`, and with further `columns`."""
+        covariates = [*(each.name for each in self.coding.covariates), *columns]
+        return LogSettings.from_config({**self.config["data"], "covariates": covariates}, replaced)
+
+    def with_record(self, **changes: Any) -> "Fitted":
+        return replace(self, record=replace(self.record, **changes))
+
+    def to(self, device: torch.device | str) -> "Fitted":
+        """A copy on `device`."""
+        head = copy.deepcopy(self.head).to(device) if self.head else None
+        return replace(self, network=copy.deepcopy(self.network).to(device), head=head)

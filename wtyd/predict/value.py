@@ -10,12 +10,11 @@ from torch import Tensor
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
+from wtyd.engines.options import ForecastOptions
 from wtyd.inference.parallel import Columns
 from wtyd.model.spend import Spend
-from wtyd.predict import remaining
+from wtyd.predict.customers.scoring import score
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
 
 Arrays = dict[str, np.ndarray]
 EXACT_DAYS = 1826.0  # of an unlimited horizon; after five years it hardly matters where in a gap a customer stood
@@ -80,7 +79,7 @@ def new_customer_value(fitted: Fitted, covariates: Tensor, scores: Columns, opti
     """The same for customers who are known only by their coded `covariates` [B, C], and join at the model's cutoff."""
     if (spend := fitted.spend) is None:
         return {}
-    level, now = spend.newcomer(covariates.numpy()), fitted.record.get("cutoff", 0.0)
+    level, now = spend.newcomer(covariates.numpy()), fitted.record.cutoff or 0.0
     shape, histories = np.full(len(level), spend.newcomer_shape), Histories.newborn(covariates)
     return _value(fitted, level, shape, now, histories, scores, replace(options, variational=False))
 
@@ -108,10 +107,9 @@ def _value(
     assert spend is not None
     columns = value_columns(spend, level, shape, now, scores, options)
     if options.unlimited:
-        population = fitted.network.population
         exact = for_value(fitted, replace(options, horizon=EXACT_DAYS, period_ends=(), renewal_theory=False))
-        first = score(fitted.network, histories, exact)
-        later = remaining.purchases_after(population, histories, first, EXACT_DAYS, options.discount)
+        first = score(fitted, histories, exact)
+        later = fitted.engine.purchases_after(histories, first, EXACT_DAYS, options.discount)
         later_price = spend.prices.between(now + EXACT_DAYS + np.array([0, YEAR])) if spend.prices else 1
         purchases = first["discounted_purchases"].numpy() * _prices(spend, now, first, exact)[1] + later * later_price
         columns["clv_unlimited"] = np.maximum(options.margin * level * purchases, columns["clv"])

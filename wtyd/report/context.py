@@ -8,7 +8,7 @@ import pandas as pd
 
 from wtyd.data.sampling import thin
 from wtyd.evaluation.summary import Evaluation
-from wtyd.predict.scoring import score
+from wtyd.predict.customers.scoring import score
 from wtyd.report.outlook import Business, Pace, forecast_table
 from wtyd.report.steps import Steps
 from wtyd.report.tracking import Tracking
@@ -63,7 +63,7 @@ class Context:
         forecast = self.checked.scores[names]
         if options.horizon != sample.window.holdout:
             sample, options = thin(sample, RESCORED), replace(options, horizon=sample.window.holdout)
-            scores = score(fitted.network, sample.histories(fitted.coding), options)
+            scores = score(fitted, sample.histories(fitted.coding), options)
             forecast = pd.DataFrame({name: scores[name].numpy() for name in names})
         past = sample.histories()
         overdue = (past.silence * past.frequency / past.recency.clamp(min=1e-9)).numpy()
@@ -93,5 +93,5 @@ class Context:
 
     def has_regularity(self, customers: int) -> bool:
         """Whether regularity is each customer's own, and this many show theirs."""
-        own = self.fitted.network.population.renewal.regularity.per_customer
+        own = self.fitted.population.renewal.regularity.per_customer
         return own and len(self.regulars) >= customers

@@ -51,7 +51,7 @@ def regularity_variation(chart: Figure, context: Context) -> None:
     axes, _ = _plane(chart, k, variation, "Variation of the gaps", y_edges=edges)
     _trend(axes, k, variation)
     grid = np.geomspace(*axes.get_xlim(), 50)
-    theory = context.fitted.network.population.renewal.squared_variation(torch.from_numpy(grid)).sqrt()
+    theory = context.fitted.population.renewal.squared_variation(torch.from_numpy(grid)).sqrt()
     axes.plot(grid, theory.numpy(), color=INK, ls="--", lw=1.4, label="Theory")
     legend(axes)
 

@@ -50,7 +50,7 @@ def _fills_plane(context: Context) -> bool:
 
 
 def _has_curve(context: Context) -> bool:
-    return sum("train/bound" in row for row in context.fitted.record.get("curve", ())) > 1
+    return sum("train/bound" in row for row in context.fitted.record.curve) > 1
 
 
 CATALOGUE = {

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from wtyd.evaluation.assessment import Assessment
-from wtyd.predict.acquisition import forecast_acquisitions
-from wtyd.predict.business import PeriodForecast, thinned_variance
-from wtyd.predict.cohorts import follow_cohorts
-from wtyd.predict.scoring import score
+from wtyd.predict.business.acquisition import forecast_acquisitions
+from wtyd.predict.business.cohorts import follow_cohorts
+from wtyd.predict.business.forecast import PeriodForecast, thinned_variance
+from wtyd.predict.customers.scoring import score
 from wtyd.predict.value import revenue_by_period
 from wtyd.report.steps import Steps
 
@@ -38,7 +38,7 @@ class Pace:
 
         fitted, sample = assessment.fitted, assessment.sample[chosen]
         options = replace(assessment.options, horizon=horizon, period_ends=tuple(days[1:]))
-        scores, weight = score(fitted.network, sample.histories(fitted.coding), options), 1 / chance[chosen]
+        scores, weight = score(fitted, sample.histories(fitted.coding), options), 1 / chance[chosen]
         counts = scores["by_period"].numpy()
         parts = {"purchases": counts, "revenue": revenue_by_period(fitted, sample, counts, days[1:])}
         running = {name: (weight @ each + 1e-300).cumsum() for name, each in parts.items() if each is not None}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from wtyd.data.window import Window
-from wtyd.predict.timeline import alive_over_time
+from wtyd.predict.customers.timeline import alive_over_time
 from wtyd.report.chart import (
     BLUE,
     GREEN,
@@ -152,7 +152,7 @@ def training(chart: Figure, context: Context) -> None:
     axes = panel(chart, "Training step", "Gain, in nats a customer")
     curves = (("train/bound", "Training bound", PALE), ("validation/log_predictive", "Validation", BLUE))
     for key, label, color in curves:
-        if rows := [(row["step"], row[key]) for row in context.fitted.record["curve"] if key in row]:
+        if rows := [(row["step"], row[key]) for row in context.fitted.record.curve if key in row]:
             steps, values = np.transpose(rows)
             axes.plot(steps, values - values[0], ".-", color=color, label=label)
     if best := context.summary["best_step"]:

@@ -8,7 +8,7 @@ import torch
 
 from wtyd.durations import YEAR
 from wtyd.evaluation.assessment import Assessment
-from wtyd.predict.timeline import LENGTHS, period_ends
+from wtyd.predict.business.periods import LENGTHS, period_ends
 
 MOST_POINTS = 110
 
@@ -22,7 +22,7 @@ class Steps:
     @classmethod
     def of(cls, assessment: Assessment, length: float, back: float, ahead: float) -> "Steps":
         """About `length` days each. The first and the last take up what remains of `back` and `ahead`."""
-        periods, cutoff = assessment.fitted.network.population.periods, assessment.sample.window.cutoff
+        periods, cutoff = assessment.fitted.periods, assessment.sample.window.cutoff
         coarse = periods is not None and periods.days > 1
         if periods and coarse:
             length = periods.days * (joined := max(round(length / periods.days), 1))
@@ -52,7 +52,7 @@ class Steps:
         back = min(window.cutoff - base.sample.first_time.min() + 1, max(3 * YEAR, horizon))
         steps = cls.of(base, length, back, horizon)
         before = steps.before[len(steps.before) > 2 :].round()  # the first is not a whole period
-        periods = base.fitted.network.population.periods
+        periods = base.fitted.periods
         by_calendar = length < YEAR and not (periods and periods.days > 1)
         return cls(
             steps.length, before, np.append(0, period_ends(window, horizon, "month")) if by_calendar else steps.after

@@ -10,8 +10,7 @@ from wtyd.data.customers import Customers
 from wtyd.data.sampling import thin
 from wtyd.data.window import Window
 from wtyd.evaluation.assessment import Assessment
-from wtyd.predict.newcomers import cohort_purchases
-from wtyd.predict.timeline import period_starts
+from wtyd.predict.business.periods import period_starts
 from wtyd.report.outlook import Pace
 from wtyd.report.steps import Steps
 
@@ -41,7 +40,7 @@ class Fit:
             place * (len(times) + 1) + np.searchsorted(times, first), return_inverse=True, return_counts=True
         )
         covariates = thin(sample, 64).histories(fitted.coding).covariates
-        each = cohort_purchases(fitted.network, covariates, np.bincount(group, first) / sizes, times)
+        each = fitted.renewal_engine.cohort_curve(covariates, np.bincount(group, first) / sizes, times)
         belongs = keys // (len(times) + 1) == np.arange(len(starts))[:, None]
         return cls(sample, times, starts[place], (belongs * sizes) @ each)
 

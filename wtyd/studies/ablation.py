@@ -18,7 +18,7 @@ from wtyd.studies.methods import configure
 from wtyd.studies.panels import grid_panel
 from wtyd.studies.stopwatch import Stopwatch, settled
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.fitting import fit_histories
+from wtyd.training.estimation.continuous import fit_histories
 
 PAPER = {"elbo": "No figures: the refinements are recommended, and the sequence encoders suggested, without a test."}
 VARIANTS = {
@@ -83,10 +83,10 @@ def _train(config: Plain, customers: int) -> Plain:
     watch = Stopwatch(lambda network: {"bound": _bound(network, histories)}, steps)
     fitted = fit_histories(config, histories, [watch])
     batch = histories[torch.arange(min(config["batch_size"], customers))]
-    return fitted.record | {
+    return fitted.record.to_plain() | {
         "rows": watch.rows,
-        "gradient_variance": _gradient_variance(fitted.network, batch),
-        "log_likelihood": fitted.network.log_likelihood(histories).mean().item(),
+        "gradient_variance": _gradient_variance(fitted.renewal_engine.network, batch),
+        "log_likelihood": fitted.renewal_engine.network.log_likelihood(histories).mean().item(),
     }
 
 

@@ -7,19 +7,19 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
+from wtyd.engines.continuous.forecast import ContinuousForecaster
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.renewal.lifetime_purchases import lifetime_purchases
+from wtyd.engines.renewal.state import ForecastState
 from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.simulation import Latents, draw_histories
-from wtyd.predict.forecast import forecast
-from wtyd.predict.newcomers import lifetime_purchases
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
-from wtyd.predict.state import ForecastState
+from wtyd.predict.customers.scoring import score
 from wtyd.studies import panels
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import plots
 from wtyd.studies.methods import configure, is_variational
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.fitting import fit_histories
+from wtyd.training.estimation.continuous import fit_histories
 
 PAPER: Plain = {"proposition_2": {"failures": []}, "proposition_3": {"failures": []}}
 REGULARITIES, SILENCES, HORIZON = (0.5, 1.0, 3.0), (0.0, 1.0, 100.0), 100.0  # in mean gaps
@@ -82,7 +82,7 @@ def _after_silence(k: float, silence: float, paths: int) -> Plain:
     one, theta = one[:1], {"s_tau": one[:1], "r_tau": 1e12 * one[:1]}
     belief = (k * one[None], 0 * one[None, None], one[None, None], one)
     known = ForecastState(renewal, ParetoLifetime(), theta, *belief, age[:1], age[:1], one.long())
-    answer = forecast(known, ForecastOptions(HORIZON, renewal_theory=True))
+    answer = ContinuousForecaster(ForecastOptions(HORIZON, renewal_theory=True)).forecast(known)
     return {
         "proposition": 3,
         "case": f"k {k:g}, silent {silence:g}",
@@ -98,7 +98,7 @@ def _fitted(config: Plain, customers: int) -> Plain:
     """How often the bound fails in practice: for a clumpy panel's customers, under their fitted posteriors."""
     histories, *_ = panels.grid_panel(customers, "weibull", "clumpy", "high", dataset=0)
     options = ForecastOptions(panels.HOLDOUT, variational=is_variational(config), renewal_theory=True)
-    scores = score(fit_histories(config, histories).network, histories, options)
+    scores = score(fit_histories(config, histories), histories, options)
     error = (scores["renewal_theory_purchases"] - scores["expected_purchases"]).abs()
     return {
         "share_outside_bound": (error > scores["renewal_theory_bound"] + 1e-6).double().mean().item(),

@@ -18,7 +18,7 @@ from wtyd.inference.objectives.elbo import Elbo, Factors
 from wtyd.inference.objectives.weibull_factor import WeibullFactor
 from wtyd.inference.posterior.proposal import Proposal
 from wtyd.model.correspondence import gamma_to_weibull
-from wtyd.model.heterogeneity import log_gamma_density
+from wtyd.model.heterogeneity.distributions import GammaDistribution
 from wtyd.model.simulation import draw_histories
 from wtyd.numerics.nodes import grid
 from wtyd.studies.cells import Cells, Plain
@@ -26,7 +26,7 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure
 from wtyd.studies.panels import draw, population_of, seeded
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.trainer import start_network
+from wtyd.training.preparation import start_network
 
 PAPER = {"elbo": {"median": 0.056, "percentile_95": 0.149, "worst": 0.766}}
 RATE = {"s_lambda": 10.0, "r_lambda": 1.0}
@@ -96,10 +96,10 @@ def _divergence(network: AmortizedModel, histories: Histories) -> Tensor:
     encoded, objective, posterior = network.encode(histories), network.objective, _posterior(histories)
     if isinstance(objective, Elbo):
         return objective.factors(encoded).rate.kl_to_gamma(*posterior)
-    proposal = Proposal(network.population.renewal, histories, encoded.theta, objective.proposal_code(encoded.code))
+    proposal = Proposal(network.population, histories, encoded.theta, objective.proposal_code(encoded.code))
     nodes = grid(1, 64, 7.0, network.device)
     _, log_rate, log_q = proposal.draw(nodes)
-    return (nodes.log_mass.exp() * (log_q - log_gamma_density(log_rate, *posterior))).sum((0, 1))
+    return (nodes.log_mass.exp() * (log_q - GammaDistribution(*posterior).log_density(log_rate))).sum((0, 1))
 
 
 def _least_divergence(gamma_shape: np.ndarray) -> np.ndarray:

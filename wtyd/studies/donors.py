@@ -20,7 +20,7 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure
 from wtyd.studies.panels import draw, population_of, seeded
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.run import fit
+from wtyd.training.run.stages import fit
 
 PAPER = {
     "state": "no gain",
@@ -80,7 +80,7 @@ def simulate_gifts(donors: int) -> pd.DataFrame:
 def _cold_start(config: Plain, donors: int) -> Plain:
     with tempfile.TemporaryDirectory() as folder:
         write_fec(path := Path(folder, config["data"]["path"]), simulate_gifts(donors))
-        return fit(path, config)[0].record["cold_start"]
+        return dict(fit(path, config)[0].record.cold_start or {})
 
 
 def _draw(table: pd.DataFrame) -> Figure:

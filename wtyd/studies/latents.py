@@ -12,7 +12,6 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.posterior.grid import GridPosterior
-from wtyd.model.heterogeneity import log_gamma_density
 from wtyd.model.population import Population
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.studies import panels
@@ -21,7 +20,7 @@ from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import PRESETS, configure, is_variational
 from wtyd.studies.posterior_means import exact_means, variational_means
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.fitting import fit_histories
+from wtyd.training.estimation.continuous import fit_histories
 
 PAPER = {
     "elbo": {"rate": 0.867, "regularity": 0.725, "lifetime": 0.617},
@@ -60,7 +59,7 @@ def _rank(config: Plain | None, customers: int, setting: Plain) -> Plain:
         population = panels.grid_population(setting["renewal"], setting["churn"])
         means = exact_means(population, histories, _true_posteriors(population, histories, setting))
     else:
-        network = fit_histories(config, histories).network
+        network = fit_histories(config, histories).renewal_engine.network
         if is_variational(config):
             means = variational_means(network, histories)
         else:
@@ -89,7 +88,7 @@ def _true_posteriors(
         alive, gone = population.lifetime.log_censored(
             theta, some, CensoredITT(renewal, each_k, log_rate, some.silence)
         )
-        prior = log_mass + log_gamma_density(log_rate, theta["s_lambda"], theta["r_lambda"]) - shape.log() / 2
+        prior = log_mass + population.heterogeneity.rate(theta).log_density(log_rate) - shape.log() / 2
         bought = prior + renewal.log_likelihood(some, each_k, log_rate)
         yield rows, GridPosterior.of(each_k.log(), log_rate, bought + alive.logaddexp(gone), bought + alive)
 

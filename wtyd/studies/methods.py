@@ -1,8 +1,7 @@
 """The ways of fitting that the studies compare."""
 
 from wtyd.studies.cells import Plain
-from wtyd.training import preflight
-from wtyd.training.config import compose
+from wtyd.training.config import compose, preflight
 
 PRESETS = {
     "collapsed": "experiment=wtyd",

@@ -7,15 +7,14 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from wtyd.inference.parallel import World
-from wtyd.predict.uncertainty import parameter_intervals
+from wtyd.inference.parallel import ProcessGroup
+from wtyd.predict.uncertainty.parameters import parameter_intervals
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import configure, is_variational
 from wtyd.studies.panels import REGIMES, recovery_panel, recovery_truth, seeded
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.estimation import settle
-from wtyd.training.fitting import fit_histories
+from wtyd.training.estimation.continuous import estimate_continuous, fit_histories
 
 PAPER = {"elbo": {"elbo": {"error_over_bootstrap": {"least": 0.4, "most": 0.8}, "missed": {"clumpy": ["s_k", "r_k"]}}}}
 _SETTINGS = {
@@ -83,7 +82,9 @@ def _estimate(config: Plain, customers: int, intervals: Plain, regime: str, data
     fitted, results = fit_histories(config, histories), {}
     for method, refits in intervals.items():
         asked = config | {"parameter_intervals": {"method": method, "refits": refits}}
-        results[method] = parameter_intervals(replace(fitted, record=settle(fitted.network, histories, asked, World())))
+        results[method] = parameter_intervals(
+            estimate_continuous(replace(fitted, config=asked), histories, ProcessGroup())
+        )
     return results
 
 

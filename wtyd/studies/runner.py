@@ -11,7 +11,7 @@ from wtyd.atomic import atomic_path
 from wtyd.errors import WtydError
 from wtyd.studies import ablation, bounds, conjugate, donors, latents, parameters, speed
 from wtyd.studies.cells import Cells
-from wtyd.training.folder import check_writable
+from wtyd.training.run.folder import check_writable
 
 STUDIES = {
     "conjugate": conjugate.STUDY,

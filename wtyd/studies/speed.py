@@ -8,16 +8,17 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
+from wtyd.engines.options import ForecastOptions
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.predict.options import ForecastOptions
-from wtyd.predict.scoring import score
+from wtyd.predict.customers.scoring import score
+from wtyd.predict.fitted import Fitted
 from wtyd.studies import panels
 from wtyd.studies.cells import Cells, Plain
 from wtyd.studies.figures import COLOURS, plots
 from wtyd.studies.methods import PRESETS, configure, is_variational
 from wtyd.studies.stopwatch import Stopwatch, settled
 from wtyd.studies.study import Outcome, Study
-from wtyd.training.fitting import fit_histories
+from wtyd.training.estimation.continuous import fit_histories
 
 PAPER = {"elbo": "Curves only: it ends about level with Pareto/GGG, typically before that model's MCMC has burned in."}
 CLOSE = 0.02  # nats a customer below a fit's own final density
@@ -63,13 +64,13 @@ def _trace(config: Plain, setting: Plain, customers: int, scored: int, readings:
     )
 
     def measure(network: AmortizedModel) -> Plain:
-        error = score(network, past, options)["expected_purchases"] - (whole.frequency - past.frequency)
+        error = score(Fitted(network, config), past, options)["expected_purchases"] - (whole.frequency - past.frequency)
         density = network.log_predictive(past, whole, options.variational)
         return {"log_predictive": density.mean().item(), "mse": error.square().mean().item()}
 
     steps = config["trainer"]["max_steps"]
     watch = Stopwatch(measure, np.geomspace(steps, max(steps / 100, 1), readings).round().tolist())
-    network = fit_histories(config, histories, [watch]).network
+    network = fit_histories(config, histories, [watch]).renewal_engine.network
     if config["newton"]["enabled"]:
         watch.read(network, steps)
     return {"rows": watch.rows}

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.studies.cells import Plain
-from wtyd.training.module import AmortizedInference
+from wtyd.training.algorithm import VariationalEM
 
 
 class Stopwatch(Callback):
@@ -20,7 +20,7 @@ class Stopwatch(Callback):
         self.rows: list[Plain] = []
         self.started = time.perf_counter()
 
-    def on_train_batch_end(self, trainer: Trainer, module: AmortizedInference, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, module: VariationalEM, *_: Any) -> None:  # type: ignore[override]
         if trainer.global_step in self.steps:
             self.read(module.network, trainer.global_step)
 

@@ -1,1 +1,1 @@
-"""A training run: its config, its Lightning callbacks, its finish and its outputs."""
+"""Training: its config, the LightningModule, the estimation that follows it, and the run as a whole."""

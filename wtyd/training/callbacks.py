@@ -8,7 +8,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 from tqdm import tqdm
 
-from wtyd.inference.assembly import Config
+from wtyd.parts import Config
+from wtyd.training.algorithm import VariationalEM
 
 
 class BestWeights(EarlyStopping):
@@ -20,7 +21,7 @@ class BestWeights(EarlyStopping):
         self.best: dict[str, Any] = {"score": -math.inf, "step": None, "weights": None}
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """The stream of batches has no epochs."""
+        """It is checked after each validation, wherever in an epoch that falls."""
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step >= self.min_steps and not trainer.sanity_checking:
@@ -54,8 +55,16 @@ class LatestCheckpoint(Callback):
             if trainer.is_global_zero:
                 partial.replace(self.path)
 
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint["finished"] = trainer.should_stop
 
-class Progress(Callback):
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("finished") and isinstance(pl_module, VariationalEM):
+            trainer.should_stop = True
+            pl_module.replay_log()  # no step is left, so Lightning never reaches `on_train_start`
+
+
+class StepProgress(Callback):
     """A bar on stderr that counts steps."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

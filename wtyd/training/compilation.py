@@ -9,9 +9,9 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.assembly import Config
 from wtyd.model.population import Population
 from wtyd.model.simulation import Latents, draw_histories, draw_latents
+from wtyd.parts import Config
 
 MADE_UP_EFFECTS = 0.4  # their standard deviation in logs: factors of about 1.5, as covariates have on real logs
 

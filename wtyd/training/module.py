@@ -1,187 +1,186 @@
-"""The LightningModule: Algorithm 1 of the paper, for the encoder and the population together."""
+"""The LightningModule as researchers use it, under a Trainer of their own."""
 
-import math
-import time
-from collections.abc import Mapping
+import copy
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
 
-from wtyd.data.datamodule import Batch, Source
-from wtyd.data.histories import Histories
+from wtyd.data.datamodule import Block, HistoryDataModule
+from wtyd.errors import WtydError, warn
+from wtyd.evaluation.holdout import Holdout, Outcome
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.assembly import Config
-from wtyd.inference.diagnostics import diagnose
-from wtyd.training.compilation import Synthetic
-from wtyd.training.validation import observed_part
+from wtyd.inference.parallel import ProcessGroup, one_thread
+from wtyd.parts import Config
+from wtyd.predict.customers.scoring import score
+from wtyd.predict.customers.table import customer_table
+from wtyd.predict.fitted import Fitted
+from wtyd.predict.value import for_value
+from wtyd.saving import model_file
+from wtyd.serving.model import Model
+from wtyd.training.algorithm import VariationalEM
+from wtyd.training.checkpoints import hyperparameters
+from wtyd.training.config import compose, flatten, preflight
+from wtyd.training.config.composition import shareable
+from wtyd.training.estimation.refinement import refine
+from wtyd.training.preparation import Prepared
+
+# The settings of `wtyd train` that a module cannot obey, and who does their job in its place.
+_ELSEWHERE = {
+    "the Trainer": ("trainer", "logger", "checkpoint_every", "early_stopping", "out"),
+    "HistoryDataModule.from_orders": ("batch_size", "workers"),
+}
 
 
-class AmortizedInference(LightningModule):
-    """Inference compilation, then stochastic variational EM (Eq. 21 and 22). It logs every `log_every` steps.
+class AmortizedInference(VariationalEM):
+    """The paper's Algorithm 1 as a LightningModule. Make one with `from_settings`, and feed it a `HistoryDataModule`.
 
-    Its data come from a `HistoryDataModule`. `rng` draws the synthetic customers.
+    `Trainer.fit` trains the encoder and the population. `Trainer.test` and `Trainer.predict` use them as they then
+    are, in continuous time. `to_model` adds what `wtyd.fit` does next: the Newton steps and the additions.
+
+    Example:
+        >>> data = wtyd.HistoryDataModule.from_orders(orders, cutoff="2024-06-30")
+        >>> module = wtyd.AmortizedInference.from_settings(data, "encoder=gru")
+        >>> Trainer(max_epochs=3).fit(module, data)
+        >>> module.to_model().predict(orders)
     """
 
-    def __init__(self, network: AmortizedModel, config: Config, rng: np.random.Generator | None = None) -> None:
-        super().__init__()
-        self.network, self.config, self.rng = network.train(), config, rng or np.random.default_rng(config["seed"])
-        self.skipped_steps = 0
-        self.curve: list[dict[str, float]] = []  # all that was logged, for the report and for a resumed run's log
-        self.recent: list[dict[str, Tensor]] = []  # the objective's terms at each step since then
+    def __init__(
+        self,
+        network: AmortizedModel | None = None,
+        config: Config | None = None,
+        rng: np.random.Generator | None = None,
+        description: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Give a `network` and its `config`, or the `description` that a checkpoint keeps of them."""
+        if network is not None and config is not None:
+            description = description or hyperparameters(Fitted(network, shareable(config)), None)["description"]
+        elif description is None:
+            raise WtydError("Make the module with AmortizedInference.from_settings, or load it from a checkpoint.")
+        else:
+            described = model_file.build(dict(description), trust=True)
+            network, config = described.renewal_engine.network, described.config
+        super().__init__(network, config, rng)
+        self.save_hyperparameters({"description": description}, logger=False)
+        self._data: HistoryDataModule | None = None
 
-    def on_train_start(self) -> None:
-        for row in self.curve:
-            self._write(row)
-        if self.config["compilation"]["enabled"] and not self.global_step:
-            with self.trainer.profiler.profile("inference_compilation"):  # type: ignore[attr-defined]
-                self.compile_encoder(self.source.first)
-        self.customers, self.since = 0, time.perf_counter()
+    @classmethod
+    def from_settings(cls, data: HistoryDataModule, *overrides: str, **settings: Any) -> "AmortizedInference":
+        """An untrained module that is scaled to the data.
 
-    def compile_encoder(self, like: Histories) -> None:
-        """Maximize the encoder's log density for the known latents of synthetic customers (Eq. 37)."""
-        network, settings, ranks = self.network, self.config["compilation"], self.trainer.world_size
-        synthetic = Synthetic.draw(network.population, like, settings, self.rng).to(self.device)
-        weights, size = list(network.encoder.parameters()), settings["batch_size"]
-        optimizer = torch.optim.Adam(weights, settings["lr"], fused=self.device.type == "cpu")
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, settings["steps"])
-        for step in range(1, settings["steps"] + 1):
-            rows = self.rng.integers(settings["customers"], size=size) if size else np.arange(settings["customers"])
-            own = torch.from_numpy(rows[self.global_rank :: ranks]).to(self.device)
-            log_q = synthetic.log_q(network, own).sum() * (ranks / len(rows))
-            gradients = torch.autograd.grad(-log_q, weights, materialize_grads=True)
-            for weight, gradient in zip(weights, gradients, strict=True):
-                weight.grad = self.trainer.strategy.reduce(gradient.contiguous())
-            if not torch.nn.utils.clip_grad_norm_(weights, self.config["optimizer"]["clip"] or math.inf).isfinite():
-                optimizer.zero_grad()
-            optimizer.step()
-            schedule.step()
-            if not step % self.config["log_every"] or step == settings["steps"]:
-                mean = self.trainer.strategy.reduce(log_q.detach()).item()
-                self._write(self._keep({"step": 0, "compilation/step": step, "compilation/log_q": mean}))
-        optimizer.zero_grad()
+        Args:
+            data: From `HistoryDataModule.from_orders`, which has settled how the log is read.
+            *overrides: Settings as `wtyd train` takes them, such as `"objective=elbo"`.
+            **settings: The same as keywords. A part may be the name of an option, a class or an object.
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        network, ranks = self.network, self.trainer.world_size
-        encoded = network.encode(batch.histories)
-        with network.full_precision():
-            terms = network.objective.terms(encoded, self._noise(batch, self.global_step))
+        Example:
+            >>> module = wtyd.AmortizedInference.from_settings(data, "objective=elbo", encoder=MyEncoder)
+        """
+        config = compose(overrides, {"path": None} | settings)
+        _check_settings(
+            config, data, [*(word.lstrip("+").partition("=")[0] for word in overrides), *dict(flatten(settings))]
+        )
+        reading = compose((), {f"data.{key}": value for key, value in data.settings.items()} | {"path": None})["data"]
+        config = preflight.checked(config | {"data": reading, "batch_size": data.batch_size, "workers": data.workers})
+        prepared = Prepared.from_data(data.orders, config)
+        module = cls(
+            prepared.fitted.renewal_engine.network, config, **hyperparameters(prepared.fitted, prepared.events)
+        )
+        module._data = data
+        return module
 
-        share = ranks / batch.size  # DDP averages over ranks, which may hold unequal numbers of rows
-        parts = {"bound": terms.bound, **terms.parts}
-        self.recent.append({name: values.detach().sum() * share for name, values in parts.items()})
-        self.customers += batch.size
-        loss = terms.loss.sum() * share
-        if penalty := getattr(prior := network.population.prior, "penalty", 0):  # one prior for all the customers
-            loss = loss + penalty / 2 * sum(each.square().sum() for each in prior.parameters()) / len(self.source)
-        if ranks > 1:  # DDP waits for every gradient, and a batch with no ITTs gives a GRU none
-            loss = loss + 0 * sum(parameter.sum() for parameter in network.parameters())
-        # A loss that is not finite must spoil the gradient, which is all that the other ranks see.
-        return loss * (1 + 0 * loss.detach())
+    def to_model(self, data: HistoryDataModule | None = None) -> Model:
+        """The `wtyd.Model` that `wtyd.fit` would give after these gradient steps. The module is left as it is.
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.config["optimizer"]["clip"] or math.inf)
-        if self.config["optimizer"]["skip_nonfinite"] and not norm.isfinite():
-            self.skipped_steps += 1
-            optimizer.zero_grad(set_to_none=True)
+        Args:
+            data: The customers for the Newton steps, the backtests and the parameters' intervals. By default they are
+                those that the module was made for, or that a Trainer last gave it. A checkpoint holds no customers.
 
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
-        self.network.population.clamp()
-        if (step := self.global_step + 1) == self.trainer.max_steps:
-            self.trainer.should_stop = True  # which makes Lightning validate and log a last time
-        if self._is_logging(step) and not self.trainer.enable_validation:  # else one row holds both
-            self._log_progress(step, {})
+        Example:
+            >>> model = wtyd.AmortizedInference.load_from_checkpoint(path).to_model(data)
+        """
+        data, fitted = data or self._data, self._as_trained(copy.deepcopy(self.network).eval())
+        if data is None:
+            if fitted.takes_newton_steps or self.config["whole_periods"]:
+                warn(["This model has had no Newton steps and no additions, which need the log. Call to_model(data)."])
+            return Model(fitted.with_record(**self.training_record(None, None)))
+        self._check_coding(data)
+        fitted = fitted.with_record(**self.training_record(data.source.first, data.validation))
+        with one_thread() as cores:
+            processes = ProcessGroup(device=str(fitted.device), cores=cores)
+            fitted = refine(fitted, data.orders, self.hparams["description"]["events"], processes)
+        warn(fitted.record.warnings)
+        return Model(fitted)
 
-    def on_validation_start(self) -> None:
-        self.validated: list[dict[str, Tensor]] = []
+    def setup(self, stage: str) -> None:
+        if isinstance(data := self.trainer.datamodule, HistoryDataModule):  # type: ignore[attr-defined]
+            if stage in ("fit", "validate"):
+                self._check_coding(data)
+            self._data = data
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        """How well the held-out customers' last purchases are predicted, and how good the encoder is on them."""
-        network, whole, logging = self.network, batch.histories, self._is_logging(self.global_step)
-        if not logging and self.global_step < self.config["early_stopping"]["min_steps"]:
-            return  # nobody would read the result
+    def on_test_start(self) -> None:
+        self._holdout = Holdout()
+
+    def test_step(self, batch: Block, batch_idx: int) -> None:
+        with self._scoring() as fitted:
+            customers, processes = (
+                batch.customers,
+                ProcessGroup(self.global_rank, self.trainer.world_size, str(self.device)),
+            )
+            past, options = customers.histories(fitted.coding), fitted.forecast_options()
+            self._holdout.update(Outcome.of(fitted, customers, past, options, processes))
+
+    def on_test_epoch_end(self) -> None:
+        """Logs the holdout figures of `Model.evaluate`, under `test/`."""
+        figures = {name: value for name, value in self._holdout.compute().items() if name != "variance"}
+        self.log_dict({f"test/{name}": torch.tensor(value, dtype=torch.float64) for name, value in figures.items()})
+
+    def predict_step(self, batch: Block, batch_idx: int) -> pd.DataFrame | None:
+        """The rows of `Model.predict` for this rank's share of a block of customers, as of the cutoff."""
+        mine = np.arange(len(batch.customers)) % self.trainer.world_size == self.global_rank
+        if not mine.any():
+            return None
+        with self._scoring() as fitted:
+            customers = batch.customers[mine]
+            histories = customers.histories(fitted.coding)
+            options = for_value(fitted, fitted.forecast_options(customers.window.holdout))
+            return customer_table(fitted, customers, histories, score(fitted, histories, options), options).to_pandas()
+
+    @contextmanager
+    def _scoring(self) -> Iterator[Fitted]:
         # Quadrature nodes are cached, and those made in inference mode could not be used in training.
-        with torch.inference_mode(False), torch.no_grad(), network.full_precision():
-            past, figures, variational = observed_part(whole), {}, self.config["posterior"] == "variational"
-            if logging or not variational:
-                figures = diagnose(network, whole, self._noise(batch, 0))
-                figures["log_predictive"] = figures["log_likelihood"] - network.log_likelihood(past)
-            if variational:
-                figures["variational_log_predictive"] = network.log_predictive(past, whole, variational=True)
-        share = self.trainer.world_size / batch.size
-        self.validated.append({name: values.sum() * share for name, values in figures.items()})
+        with torch.inference_mode(False), torch.no_grad(), self.network.full_precision():
+            yield self._as_trained(self.network)
 
-    def on_validation_epoch_end(self) -> None:
-        if self.validated:
-            self._log_progress(self.global_step, self._means("validation", self.validated))
+    def _as_trained(self, network: AmortizedModel) -> Fitted:
+        return replace(model_file.assemble(self.hparams["description"], network), config=shareable(self.config))
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        """The paper's two groups: the networks' weights, which decay, and all that is global."""
-        settings, population = self.config["optimizer"], self.network.population
-        shared = [self.network.encoder.offset, population.intercept, *population.prior.parameters()]
-        for part in filter(None, (population.renewal.weights, population.lifetime.weights)):
-            if all(parameter.dim() < 2 for parameter in part.parameters()):  # fitted numbers, not a network
-                shared += part.parameters()
-        weights = [parameter for parameter in self.parameters() if all(parameter is not p for p in shared)]
-        groups = [
-            {"params": weights, "lr": settings["lr"], "weight_decay": settings["weight_decay"]},
-            {"params": shared, "lr": settings["population_lr"], "weight_decay": 0.0},
-        ]
-        optimizer = torch.optim.AdamW(groups, fused=self.device.type == "cpu")
-        if settings["schedule"] == "constant":
-            return optimizer
-        cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+    def _check_coding(self, data: HistoryDataModule) -> None:
+        """Batches carry their covariates coded, so the data must code them as the module's own did."""
+        own, given = self.hparams["description"]["coding"], data.source.coding
+        if own and given is not None and json.loads(json.dumps(given.to_plain())) != own:
+            raise WtydError(
+                "These data have other covariates than the module was made for. Make it with from_settings."
+            )
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["progress"] = (self.skipped_steps, self.curve, self.recent, self.trainer.should_stop)
 
-    def on_load_checkpoint(self, checkpoint: Mapping[str, Any]) -> None:
-        self.skipped_steps, self.curve, self.recent, stopped = checkpoint["progress"]
-        if self._trainer:
-            self.trainer.should_stop = stopped
-            if stopped:  # no step is left, so Lightning never reaches `on_train_start`
-                for row in self.curve:
-                    self._write(row)
-
-    @property
-    def source(self) -> Source:
-        return self.trainer.datamodule.source  # type: ignore[attr-defined]
-
-    def _is_logging(self, step: int) -> bool:
-        return not step % self.config["log_every"] or self.trainer.should_stop
-
-    def _noise(self, batch: Batch, step: int) -> Tensor:
-        """Drawn for the whole batch from the step's own seed: the same on any number of ranks, and on resuming."""
-        seed = np.random.SeedSequence([self.config["seed"], step]).generate_state(1)
-        noise = self.network.objective.noise(batch.size, torch.Generator().manual_seed(int(seed[0])))
-        return noise[..., self.global_rank :: self.trainer.world_size].to(self.device)
-
-    def _means(self, stage: str, steps: list[dict[str, Tensor]]) -> dict[str, float]:
-        """Over the steps at which a figure was finite, and over ranks."""
-        columns = {name: torch.stack([step[name].to(self.device) for step in steps]) for name in steps[0]}
-        reduce = self.trainer.strategy.reduce
-        return {f"{stage}/{name}": reduce(each[each.isfinite()].mean()).item() for name, each in columns.items()}
-
-    def _log_progress(self, step: int, row: dict[str, float]) -> None:
-        row["step"] = step
-        if self.recent and self._is_logging(step):
-            row |= self._means("train", self.recent) | {"train/skipped_steps": self.skipped_steps}
-            row |= {f"parameters/{name}": value for name, value in self.network.population.values().items()}
-            self._keep(row)
-            row["train/customers_per_second"] = self.customers / (time.perf_counter() - self.since)
-            self.recent, self.customers, self.since = [], 0, time.perf_counter()
-        self.log_dict({name: torch.tensor(value, dtype=torch.float64) for name, value in row.items()})
-
-    def _keep(self, row: dict[str, float]) -> dict[str, float]:
-        self.curve.append({name: value for name, value in row.items() if math.isfinite(value)})
-        return self.curve[-1]
-
-    def _write(self, row: dict[str, float]) -> None:
-        """To the loggers directly, for rows that belong to no step of Lightning's loop."""
-        for logger in self.loggers:
-            logger.log_metrics({name: value for name, value in row.items() if name != "step"}, int(row["step"]))
+def _check_settings(config: Config, data: HistoryDataModule, named: list[str]) -> None:
+    """`named` are the keys that the user set."""
+    if not isinstance(data, HistoryDataModule):
+        raise WtydError("from_settings takes a HistoryDataModule first. Make one with HistoryDataModule.from_orders.")
+    if config.get("bg_bb"):
+        raise WtydError("experiment=bg_bb has no encoder and no gradient steps. Fit it with wtyd.fit.")
+    if config["cold_start"]["fraction"]:
+        raise WtydError("cold_start.fraction keeps customers out of the data. Use wtyd.fit or `wtyd train` for it.")
+    for key in named:
+        name = key.removeprefix("data.")
+        if name in config["data"] and name not in config and config["data"][name] != data.settings.get(name):
+            raise WtydError(f"data.{name} says how the log is read. Give it to HistoryDataModule.from_orders.")
+        for owner, groups in _ELSEWHERE.items():
+            if key.partition(".")[0] in groups:
+                warn([f"{key} has no effect on a module that you train yourself. That is a job of {owner}."])

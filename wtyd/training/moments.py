@@ -33,7 +33,7 @@ def match_moments(population: Population, histories: Histories) -> None:
         tried = population.intercept.repeat(81, 1)
         tried[:, scale] += torch.linspace(-4, 4, 81)
         times = histories.total_time[:: len(histories) // 1000 + 1, None]
-        alive = lifetime.log_survival(population.theta(tried), 0 * times, times).exp().mean(0)
+        alive = lifetime.log_lasting(population.theta(tried), 0 * times, times).exp().mean(0)
         population.intercept.copy_(tried[(alive - seen.double().mean()).abs().argmin()])
         population.clamp()
 

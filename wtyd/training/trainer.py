@@ -16,31 +16,18 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from wtyd.data.datamodule import HistoryDataModule, Source
-from wtyd.data.histories import Histories
+from wtyd.data.batches import Source
+from wtyd.data.datamodule import HistoryDataModule
+from wtyd.data.validation import split, with_shorter_windows
 from wtyd.errors import WtydError
 from wtyd.inference.amortized import AmortizedModel
-from wtyd.inference.assembly import Config, build_network
-from wtyd.inference.diagnostics import summarize_inference
-from wtyd.inference.parallel import World, one_thread
-from wtyd.training import cluster, signals
+from wtyd.inference.parallel import ProcessGroup, one_thread
+from wtyd.parts import Config
+from wtyd.training.algorithm import VariationalEM
 from wtyd.training.callbacks import BestWeights, LatestCheckpoint
-from wtyd.training.config import TRAINER_OBJECTS
-from wtyd.training.module import AmortizedInference
-from wtyd.training.moments import match_moments
+from wtyd.training.config.composition import TRAINER_OBJECTS
 from wtyd.training.quiet import contained
-from wtyd.training.validation import split, with_shorter_windows
-
-CURVE_POINTS = 100
-_CURVE = ("step", "train/bound", "validation/log_predictive")
-
-
-def start_network(config: Config, histories: Histories) -> AmortizedModel:
-    network = build_network(config, histories.covariates.shape[1])
-    network.start_from(histories)
-    if config["initialization"] == "moments":
-        match_moments(network.population, histories)
-    return network
+from wtyd.training.ranks import cluster, signals
 
 
 def train(
@@ -50,42 +37,45 @@ def train(
     callbacks: Sequence[Callback] = (),
     logger: Logger | None = None,
     checkpoint: Path | None = None,
-) -> tuple[dict[str, Any], World]:
-    """Train `network` in place, from `checkpoint` if that exists. Returns how it went, and the ranks that met."""
-    rng, resume = np.random.default_rng(config["seed"]), checkpoint if checkpoint and checkpoint.is_file() else None
-    training, validation = split(source.first, config["early_stopping"], rng)
-    if validation is not None and config["posterior"] == "variational" and not network.objective.guess:
+    hyperparameters: Config | None = None,
+) -> tuple[dict[str, Any], ProcessGroup]:
+    """Train `network` in place, from `checkpoint` if that exists. Any checkpoint also holds the `hyperparameters`.
+
+    Returns the fields of a `FitRecord` that say how it went, and the ranks that met.
+    """
+    rng, stopping = np.random.default_rng(config["seed"]), config["early_stopping"]
+    training, validation = source.first, None
+    if stopping["enabled"]:
+        training, validation = split(training, stopping["fraction"], stopping["max_customers"], rng)
+    variational = config["posterior"] == "variational"
+    if validation is not None and variational and not network.objective.guess:
         training = with_shorter_windows(training, len(validation))
     data = HistoryDataModule(
         replace(source, first=training), config["batch_size"], config["seed"], config["workers"], validation
     )
-    monitor = f"validation/{'variational_' * (config['posterior'] == 'variational')}log_predictive"
-    module, stopping = AmortizedInference(network, config, rng), BestWeights(monitor, config["early_stopping"])
-    hooks = [_Undisturbed(), *[stopping] * (validation is not None), *callbacks]
+    module = VariationalEM(network, config, rng)
+    if hyperparameters:
+        module.save_hyperparameters(dict(hyperparameters), logger=False)
+
+    best = BestWeights(
+        "validation/variational_log_predictive" if variational else "validation/log_predictive", stopping
+    )
+    hooks = [_Undisturbed(), *([] if validation is None else [best]), *callbacks]
     if checkpoint and config["checkpoint_every"]:
         hooks.append(LatestCheckpoint(checkpoint, config["checkpoint_every"]))
-
     with contained(), one_thread() as cores, signals.interruptible():
-        out = checkpoint.parent if checkpoint else Path()
-        trainer = _trainer(config, hooks, logger, out, validating=validation is not None)
+        trainer = _trainer(config, hooks, logger, checkpoint.parent if checkpoint else Path(), validation is not None)
         launcher = trainer.strategy.launcher
         signals.stop_with_us(lambda: getattr(launcher, "procs", []))
-        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
-    if stopping.best["weights"]:
-        module.load_state_dict(stopping.best["weights"])
-    if not all(parameter.isfinite().all() for parameter in network.parameters()):
-        raise WtydError("Training diverged. Set optimizer.skip_nonfinite=true, or lower optimizer.lr.")
+        resumed = checkpoint if checkpoint and checkpoint.is_file() else None
+        trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
+    if best.best["weights"]:
+        module.load_state_dict(best.best["weights"])
 
     device = trainer.strategy.root_device
-    world = World(trainer.global_rank, trainer.world_size, str(device), max(cores // trainer.num_devices, 1))
-    rows = [{name: row[name] for name in _CURVE if name in row} for row in module.curve if row["step"]]
-    record = {
-        "steps": trainer.global_step,
-        "best_step": stopping.best["step"],
-        "skipped_steps": module.skipped_steps,
-        "curve": rows[:: len(rows) // CURVE_POINTS + 1],
-    }
-    return record | summarize_inference(network.to(device).eval(), validation, training), world
+    network.to(device).eval()  # Lightning has moved it back to the CPU
+    processes = ProcessGroup(trainer.global_rank, trainer.world_size, str(device), max(cores // trainer.num_devices, 1))
+    return module.training_record(training, validation) | {"best_step": best.best["step"]}, processes
 
 
 def _trainer(config: Config, hooks: list[Callback], logger: Logger | None, out: Path, validating: bool) -> Trainer:
@@ -124,7 +114,7 @@ def _trainer(config: Config, hooks: list[Callback], logger: Logger | None, out: 
 
 def _objects(name: str, given: Any) -> list[Any]:
     """One or several of Lightning's objects, each ready made or as a `_target_` with its arguments."""
-    listed = given if isinstance(given, list) else [given] * bool(given)
+    listed = given if isinstance(given, list) else [given] if given else []
     try:
         return [instantiate(each, _convert_="all") if isinstance(each, dict) else each for each in listed]
     except Exception as error:

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
+from wtyd.model.part import Part
 
 INPUTS = {"engineered": 7, "paper": 4, "raw": 4}  # how many fixed features each kind starts with
 
 
-class Encoder(nn.Module):
+class Encoder(Part, nn.Module):
     """The paper's g + f(u): a global offset plus an MLP. A subclass says what it reads from the ITTs.
 
     The MLP takes fixed features, standardized on training data, then `read`'s learned features and the shift that
@@ -37,7 +38,7 @@ class Encoder(nn.Module):
             raise WtydError(f"encoder.hidden={hidden} must be a list of layer widths, such as [64,64].")
         if inputs not in tuple(INPUTS):
             raise WtydError(f"encoder.inputs={inputs} is not offered. Use {' or '.join(INPUTS)}.")
-        self.inputs, fixed = inputs, INPUTS[inputs] + fixed
+        self.inputs, self.learned, fixed = inputs, learned, INPUTS[inputs] + fixed
         self.register_buffer("centre", torch.zeros(fixed))
         self.register_buffer("spread", torch.ones(fixed))
         self.offset = nn.Parameter(torch.zeros(outputs))
@@ -74,14 +75,37 @@ class Encoder(nn.Module):
 
     @torch.no_grad()
     def standardize(self, histories: Histories, gap: Tensor) -> None:
-        spread, centre = torch.std_mean(self.features(histories, gap), 0, correction=0)
+        spread, centre = torch.std_mean(self._checked_features(histories, gap), 0, correction=0)
         self.centre.copy_(centre)
         self.spread.copy_(spread.clamp(min=0.2))
 
     def forward(self, histories: Histories, shift: Tensor, gap: Tensor) -> Tensor:
         """[B, outputs], from the covariates' `shift` [B, shifts] and the log's typical `gap` in days."""
-        features = ((self.features(histories, gap) - self.centre) / self.spread).clamp(-8, 8)
-        return self.offset + self.head(torch.cat([features, self.read(histories), shift.float()], 1))
+        features = ((self._checked_features(histories, gap) - self.centre) / self.spread).clamp(-8, 8)
+        learned = self._checked("read", self.read(histories), len(histories), self.learned)
+        return self.offset + self.head(torch.cat([features, learned, shift.float()], 1))
+
+    def _checked_features(self, histories: Histories, gap: Tensor) -> Tensor:
+        return self._checked("features", self.features(histories, gap), len(histories), len(self.centre))
+
+    def _checked(self, method: str, result: Tensor, customers: int, columns: int) -> Tensor:
+        """What a subclass's `method` returned, as float32, or an error that says what is wrong with it."""
+        if isinstance(result, Tensor) and result.shape == (customers, columns):
+            return result.float()
+        found = f"the shape {list(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+        if not isinstance(result, Tensor) or result.dim() != 2 or len(result) != customers:
+            fix = "Return a row for each customer, not for each ITT: histories.mean and histories.sum pool the ITTs"
+        elif method == "read":
+            fix = f"Pass learned={result.shape[1]} to Encoder.__init__"
+        else:
+            own = INPUTS[self.inputs]
+            fix = (
+                f"Add your columns to the {own} of super().features, and pass their number to Encoder.__init__ as fixed"
+            )
+        raise WtydError(
+            f"{type(self).__name__}.{method} returned {found}, where [customers, columns] = [{customers}, {columns}] "
+            f"is needed. {fix}."
+        )
 
 
 class MlpEncoder(Encoder):

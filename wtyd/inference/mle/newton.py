@@ -3,77 +3,39 @@
 Stochastic gradients crawl along the ridges of these likelihoods, so the fit ends here.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from wtyd.inference.mle.joint import MARGIN, JointLikelihood
-from wtyd.inference.mle.likelihood import Likelihood, Point
-from wtyd.inference.mle.streamed import Streamed
-
-Surface = Likelihood | JointLikelihood | Streamed
+from wtyd.inference.mle.surface import Point, Surface
 
 
-def maximize(likelihood: Likelihood, steps: int) -> tuple[Point, bool]:
-    """`climb`; and where k must be a whole number, again with k pinned on either side of the best real one."""
-    population, free = likelihood.network.population, likelihood.free
-    point, reached = climb(likelihood, steps)
-    if not (population.renewal.regularity.integer and population.fits_k):
-        return point, reached
-    coordinate = population.names.index("k")
-    place, k = free.coordinate.tolist().index(coordinate), population.values()["k"]
-    tops = []
-    for whole in sorted({max(math.floor(k), 1), math.ceil(k - 1e-9)}):
-        free.low[place], free.high[place] = math.log(whole), math.log(whole) + 1e-12
-        tops.append(climb(likelihood, steps))
-    point, reached = max(tops, key=lambda top: top[0].height)
-    free.set(point.values)
-    population.low[coordinate] = population.high[coordinate] = point.values[place]
-    return point, reached
-
-
-def climb_jointly(likelihood: JointLikelihood, steps: int) -> tuple[Point, bool]:
-    """`climb`, and again on a new grid for as long as the priors of k and the rate have moved off the old one."""
-    population = likelihood.population
-    priors = [block != "lifetime" for block in population.blocks]
-    reach = np.array([2 * MARGIN if each.meaning else 3 * MARGIN for each in population.declared])[priors]
-    for _ in range(4):
-        before = population.intercept.detach().cpu().numpy()[priors]
-        point, reached = climb(likelihood, steps)
-        likelihood.curvature = point.learned
-        if (abs(population.intercept.detach().cpu().numpy()[priors] - before) < reach).all():
-            break
-        likelihood.lay_out()
-    return point, reached
-
-
-def shortfall(likelihood: Likelihood, point: Point) -> float:
+def shortfall(surface: Surface, point: Point) -> float:
     """About how many nats one more step would gain."""
-    return float(_step(likelihood, point, point.spread, radius=1.0)[1])
+    return float(_step(surface, point, point.score_covariance, radius=1.0)[1])
 
 
-def climb(likelihood: Surface, steps: int) -> tuple[Point, bool]:
+def maximize(surface: Surface, steps: int) -> tuple[Point, bool]:
     """Trust-region quasi-Newton steps within the bounds. Returns the top, and whether it was reached.
 
-    The curvature starts from the scores' spread (BHHH) and learns from each step (BFGS).
+    The curvature starts from the scores' covariance (BHHH) and learns from each step (BFGS).
     """
-    free, customers, tolerance = likelihood.free, likelihood.customers, likelihood.tolerance
-    point = likelihood.at(free.get().clip(free.low, free.high))
-    curvature, radius, reached = point.spread, 1.0, False
+    free, customers, tolerance = surface.free, surface.customers, surface.tolerance
+    point = surface.at(free.get().clip(free.low, free.high))
+    curvature, radius, reached = point.score_covariance, 1.0, False
     for remaining in range(steps, -1, -1):
-        if not np.isfinite(point.spread).all():
+        if not np.isfinite(point.score_covariance).all():
             break
-        reached = abs(_step(likelihood, point, curvature, radius=1.0)[1]) < tolerance
+        reached = abs(_step(surface, point, curvature, radius=1.0)[1]) < tolerance
         if reached or not remaining:
             break
-        step, promised = _step(likelihood, point, curvature, radius)
-        trial = likelihood.at(point.values + step)
-        # Gradients measure a small gain better than two heights do, which each carry quadrature error.
+        step, promised = _step(surface, point, curvature, radius)
+        trial = surface.at(point.values + step)
+        # Gradients measure a small gain better than two log-likelihoods do, which each carry quadrature error.
         gain = (point.gradient + trial.gradient) @ step / 2
-        if abs(trial.height - point.height) > 0.05 + 2e-5 * customers:
-            gain = trial.height - point.height
+        if abs(trial.log_likelihood - point.log_likelihood) > 0.05 + 2e-5 * customers:
+            gain = trial.log_likelihood - point.log_likelihood
         if not np.isfinite(gain):
             radius /= 4
             continue
@@ -85,15 +47,15 @@ def climb(likelihood: Surface, steps: int) -> tuple[Point, bool]:
             reached = True
             break
     if reached:  # so short a step needs no checking
-        point = replace(point, values=point.values + _step(likelihood, point, curvature, radius=0.03)[0])
+        point = replace(point, values=point.values + _step(surface, point, curvature, radius=0.03)[0])
     free.set(point.values)
-    return replace(point, learned=curvature), bool(reached)
+    return replace(point, bfgs_hessian=curvature), bool(reached)
 
 
-def _step(likelihood: Surface, point: Point, curvature: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+def _step(surface: Surface, point: Point, curvature: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """The best step for a quadratic model inside the box, and the gain that the model promises."""
-    low = np.maximum(likelihood.free.low - point.values, -radius)
-    high = np.minimum(likelihood.free.high - point.values, radius)
+    low = np.maximum(surface.free.low - point.values, -radius)
+    high = np.minimum(surface.free.high - point.values, radius)
     # Values that press against a bound stay there; their steep slopes would only cost the solver its digits.
     loose = np.where(point.gradient > 0, high, -low) > 1e-9
     step = np.zeros_like(low)

@@ -1,38 +1,42 @@
 """The likelihood of a base too large for memory, summed a block at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from wtyd.data.histories import Histories
-from wtyd.inference.mle.joint import JointLikelihood
-from wtyd.inference.mle.likelihood import Likelihood, Point
+from wtyd.inference.mle.surface import BoundedValues, Point, SampleSurface
 
-Everyone = tuple[Callable[[], Iterator[Histories]], int]
-"""What starts a pass over the base's blocks, and how many customers they hold."""
+TOLERANCE = 0.1  # nats
 
 
-class Streamed:
-    """Everyone's likelihood, of the kind of a `sample`'s, whose `top` gives the curvature. Ranks share it out."""
+@dataclass(frozen=True)
+class HistoryStream:
+    """`blocks` starts a pass over this many `customers`."""
 
-    def __init__(
-        self,
-        sample: Likelihood | JointLikelihood,
-        top: Point,
-        blocks: Callable[[], Iterator[Histories]],
-        customers: int,
-    ) -> None:
-        self.sample, self.blocks, self.customers = sample, blocks, customers
-        self.free, self.tolerance = sample.free, 0.1
-        self.curvature = (top.spread if top.learned is None else top.learned) * customers / sample.customers
+    blocks: Callable[[], Iterator[Histories]]
+    customers: int
+
+
+class StreamedSurface:
+    """The surface of a whole stream, whose blocks the ranks share out. A `sample` gives the curvature at its `top`."""
+
+    def __init__(self, sample: SampleSurface, top: Point, stream: HistoryStream) -> None:
+        self.sample, self.stream = sample, stream
+        self.customers, self.tolerance = stream.customers, TOLERANCE
+        curvature = top.score_covariance if top.bfgs_hessian is None else top.bfgs_hessian
+        self.curvature = curvature * stream.customers / sample.customers
+
+    @property
+    def free(self) -> BoundedValues:
+        return self.sample.free
 
     def at(self, values: np.ndarray) -> Point:
-        sample, world = self.sample, self.sample.world
-        alone, total = replace(world, rank=0, size=1), np.zeros(len(values) + 1)
-        for index, block in enumerate(self.blocks()):
-            if index % world.size == world.rank:
-                total += sample.of(block, alone).without_prior(values)
-        prior = np.append(*sample.log_prior(values))
-        total = np.sum(world.gather([total]), 0) + prior
+        sample, processes = self.sample, self.sample.processes
+        total = np.zeros(len(values) + 1)
+        for index, block in enumerate(self.stream.blocks()):
+            if index % processes.size == processes.rank:
+                total += sample.of(block, processes.alone()).without_prior(values)
+        total = np.sum(processes.gather([total]), 0) + np.append(*sample.log_prior(values))
         return Point(values, total[0], total[1:], self.curvature)

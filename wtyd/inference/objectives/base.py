@@ -8,6 +8,7 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
 from wtyd.model.parameters import Theta
+from wtyd.model.part import Part
 from wtyd.model.population import Population
 from wtyd.model.simulation import Latents
 
@@ -38,7 +39,7 @@ def switch(name: str, value: bool) -> bool:
     return value
 
 
-class Objective:
+class Objective(Part):
     """`draws` counts samples a customer; `trim` is the share of each tail that their noise leaves out.
 
     With `guess` the encoder corrects a hand-built guess at each posterior. Without, it must give all of it.

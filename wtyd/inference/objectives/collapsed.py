@@ -58,4 +58,4 @@ class Collapsed(Objective):
     def _proposal(self, encoded: Encoded) -> Proposal:
         theta = {name: values.detach() for name, values in encoded.theta.items()}
         code = encoded.code * _GAIN.to(encoded.code.device)
-        return Proposal(encoded.population.renewal, encoded.histories, theta, code, guess=self.guess)
+        return Proposal(encoded.population, encoded.histories, theta, code, guess=self.guess)

@@ -12,7 +12,7 @@ from wtyd.errors import WtydError
 from wtyd.inference.objectives.base import Encoded, Objective, Terms, switch
 from wtyd.inference.objectives.weibull_factor import WeibullFactor
 from wtyd.inference.posterior.proposal import CODE_SIZE
-from wtyd.model.heterogeneity import log_gamma_density
+from wtyd.model.heterogeneity.distributions import Distribution, GammaDistribution
 from wtyd.model.lifetime.base import TimedLifetime
 from wtyd.model.population import Population
 from wtyd.model.simulation import Latents
@@ -108,20 +108,16 @@ class Elbo(Objective):
         log_k, log_rate = q.draw(encoded, exponential)
         log_remaining = q.remaining.log_draw(exponential[2])
 
-        pairs = [(q.rate, log_rate, theta["s_lambda"], theta["r_lambda"])]
+        heterogeneity = encoded.population.heterogeneity
+        kl = _kl(q.rate, log_rate, heterogeneity.rate(theta), analytic)
         if q.k:
-            pairs.append((q.k, log_k, theta["s_k"], theta["r_k"]))
-        if analytic:
-            entropy = q.remaining.entropy()[None]
-            kls = [factor.kl_to_gamma(shape, rate)[None] for factor, _, shape, rate in pairs]
-        else:
-            entropy = -q.remaining.log_density(log_remaining)
-            kls = [factor.log_density(x) + x - log_gamma_density(x, *prior) for factor, x, *prior in pairs]
+            kl = kl + _kl(q.k, log_k, heterogeneity.regularity(theta), analytic)
+        entropy = q.remaining.entropy()[None] if analytic else -q.remaining.log_density(log_remaining)
         return {
             "likelihood": _log_likelihood(encoded, histories, log_k, log_rate, log_remaining),
             "lifetime": encoded.population.lifetime.log_density(theta, histories.recency + log_remaining.exp()),
             "entropy": entropy,
-            "kl": torch.stack(kls).sum(0),
+            "kl": kl,
         }
 
     def log_q(self, encoded: Encoded, latents: Latents) -> Tensor:
@@ -163,6 +159,13 @@ class Elbo(Objective):
         # Where both terms are astronomical their difference is rounding; a later purchase is all but impossible.
         each = torch.where((already < -1e12) & (later.frequency > 0), already, each)
         return each.logsumexp(0) - math.log(self.predictive_draws) - hazard
+
+
+def _kl(factor: WeibullFactor, log_draws: Tensor, prior: Distribution, analytic: bool) -> Tensor:
+    """A factor's divergence from its prior: [1, B] in closed form (Eq. 36), or [S, B] as each draw estimates it."""
+    if analytic and isinstance(prior, GammaDistribution):
+        return factor.kl_to_gamma(prior.shape, prior.rate)[None]
+    return factor.log_density(log_draws) + log_draws - prior.log_density(log_draws)
 
 
 def _total(parts: dict[str, Tensor]) -> Tensor:

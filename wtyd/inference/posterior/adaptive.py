@@ -43,7 +43,7 @@ def integrate(
         for rows in (due[run] for run in histories.chunks(max(at_once // (ks * rates), 1), due)):
             theta = population.theta(coordinates[rows])
             still = {name: values.detach() for name, values in theta.items()}
-            proposal = Proposal(population.renewal, histories[rows], still, code[:, rows])
+            proposal = Proposal(population, histories[rows], still, code[:, rows])
             posterior = weigh(population, theta, proposal, nodes, inner=8 if stage >= FINE else 6)
             needed = _grid_needed(posterior, nodes, stage)
             if population.periods and stage == DENSE + 1:  # whole periods leave no needle to close in on
@@ -54,7 +54,7 @@ def integrate(
                 again = rows[bad]
                 if stage > ROUGH:  # which has too few nodes to refit from
                     missed = posterior[bad]
-                    proposal = Proposal(population.renewal, histories[again], take(still, bad), code[:, again])
+                    proposal = Proposal(population, histories[again], take(still, bad), code[:, again])
                     code[:, again] = proposal.refit(missed.log_k, missed.log_rate, missed.weight.double())
                 stage_of[again] = needed[bad]
                 rows, posterior = rows[good], posterior[good]
@@ -68,7 +68,7 @@ def poisson_alive(population: Population, theta: Theta, histories: Histories, lo
     They keep even a P(alive) of 1e-20 right to four digits, which the posterior's own nodes do not reach.
     """
     code = log_likelihood.new_zeros(CODE_SIZE, len(histories))
-    proposal = Proposal(population.renewal, histories, theta, code, given_alive=True)
+    proposal = Proposal(population, histories, theta, code, given_alive=True)
     nodes = weigh(population, theta, proposal, grid(1, 24, 5.5, code.device))
     return replace(nodes, p_alive=(nodes.p_alive * (nodes.log_likelihood - log_likelihood).exp()).clamp(max=1))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.model.parameters import Theta
+from wtyd.model.population import Population
 from wtyd.model.renewal.base import Renewal
 from wtyd.numerics import fast_math
 from wtyd.numerics.nodes import Nodes
@@ -33,7 +34,7 @@ class SinhArcsinh:
         shrunk = grown.reciprocal()
         value = torch.addcmul(self.location - width * self.skew.sinh(), width / 2, grown - shrunk)
         fixed = angle.cosh().log() - normal.square() / 2 - math.log(math.pi / 2) / 2
-        return value, fixed - fast_math.log((grown + shrunk) * (self.tail * width / _BEND))
+        return value, fixed - torch.log((grown + shrunk) * (self.tail * width / _BEND))
 
     def log_density(self, value: Tensor) -> Tensor:
         width = self._width()
@@ -55,12 +56,16 @@ class Proposal:
     population parameters as those move. The encoder, or a refit, supplies only the correction.
     """
 
-    renewal: Renewal
+    population: Population
     histories: Histories
     theta: Theta
     code: Tensor
     given_alive: bool = False
     guess: bool = True  # if not, `code` corrects the prior, which knows nothing of the history
+
+    @property
+    def renewal(self) -> Renewal:
+        return self.population.renewal
 
     @torch.no_grad()
     def draw(self, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
@@ -110,21 +115,20 @@ class Proposal:
         return ((log_k - bell.location) / bell.log_scale.exp()).detach()
 
     def _guess_k(self) -> SinhArcsinh:
+        prior = self.population.heterogeneity.regularity(self.theta).nearest_gamma()
         if not self.guess:
-            return _log_of_gamma(self.theta["s_k"], self.theta["r_k"])
+            return _log_of_gamma(prior.shape, prior.rate)
         histories = self.histories
         contrasts = (histories.frequency - 1).clamp(min=0)
         crude = self.renewal.concentration(histories.log_gap_variance * (1 + 1 / contrasts.clamp(min=1)))
         crude = torch.where(histories.log_gap_variance < 1e-20, math.inf, crude)  # identical gaps
-        return _log_of_gamma(self.theta["s_k"] + contrasts, self.theta["r_k"] + contrasts / crude)
+        return _log_of_gamma(prior.shape + contrasts, prior.rate + contrasts / crude)
 
     def _guess_rate(self, log_k: Tensor) -> SinhArcsinh:
         worth = self.renewal.information(log_k.exp()) * self.guess  # exact for Gamma and exponential gaps
-        return _log_of_gamma(
-            self.theta["s_lambda"] + worth * self.histories.frequency,
-            self.theta["r_lambda"]
-            + worth * (self.histories.total_time if self.given_alive else self.histories.recency),
-        )
+        prior = self.population.heterogeneity.rate(self.theta).nearest_gamma()
+        exposure = self.histories.total_time if self.given_alive else self.histories.recency
+        return _log_of_gamma(prior.shape + worth * self.histories.frequency, prior.rate + worth * exposure)
 
 
 def _log_of_gamma(shape: Tensor, rate: Tensor) -> SinhArcsinh:

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
-from wtyd.model.aliases import Aliased
 from wtyd.model.parameters import Parameter, Theta
+from wtyd.model.part import Part
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.numerics import fast_math
 from wtyd.numerics.tables import bisect
 
+FIRST_MOMENT = 1e-25  # days; its ratio to any scale is still a normal float32
 
-class Lifetime(Aliased):
+
+class Lifetime(Part):
     """When a customer leaves for good. Parameters are [B]; other arguments broadcast against them."""
 
     _aliases: ClassVar = {"log_quiet": "log_censored"}
@@ -59,41 +61,45 @@ class TimedLifetime(Lifetime):
         """log P(lifetime > start + wait | lifetime > start)."""
         raise NotImplementedError
 
+    def log_lasting(self, theta: Theta, start: Tensor, wait: Tensor) -> Tensor:
+        """`log_survival`, never asked about the age of zero: there, a power of the time has no finite gradient."""
+        return self.log_survival(theta, start.clamp(min=FIRST_MOMENT), wait)
+
     def log_density(self, theta: Theta, time: Tensor) -> Tensor:
         step = 1e-4 * time
-        hazard = -self.log_survival(theta, time - step, 2 * step) / (2 * step)
-        return hazard.clamp(min=1e-300).log() + self.log_survival(theta, torch.zeros_like(time), time)
+        hazard = -self.log_lasting(theta, time - step, 2 * step) / (2 * step)
+        return hazard.clamp(min=1e-300).log() + self.log_lasting(theta, torch.zeros_like(time), time)
 
     def quantile(self, theta: Theta, hazard: Tensor) -> Tensor:
         """The time at which the cumulative hazard reaches `hazard`."""
         zero = torch.zeros_like(hazard)
-        return bisect(lambda at: -self.log_survival(theta, zero, at.exp()), hazard, -40, 60, steps=40).exp()
+        return bisect(lambda at: -self.log_lasting(theta, zero, at.exp()), hazard, -40, 60, steps=40).exp()
 
     def mean(self, theta: Theta) -> Tensor:
         like = next(iter(theta.values()))
         log_time = torch.linspace(-20, 60, 801, dtype=like.dtype, device=like.device)[:, None]
-        area = (log_time + self.log_survival(theta, torch.zeros_like(like), log_time.exp())).exp()
+        area = (log_time + self.log_lasting(theta, torch.zeros_like(like), log_time.exp())).exp()
         return torch.where(area[-1] < 1e-6 * area.amax(0), torch.trapezoid(area, dx=0.1, dim=0), math.inf)
 
     def log_censored(self, theta: Theta, histories: Histories, gap: CensoredITT) -> tuple[Tensor, Tensor]:
         last = histories.recency
-        reached = self.log_survival(theta, torch.zeros_like(last), last)
-        stayed = self.log_survival(theta, last, histories.silence)
+        reached = self.log_lasting(theta, torch.zeros_like(last), last)
+        stayed = self.log_lasting(theta, last, histories.silence)
         # Either the gap outlasts the log and they left meanwhile, or it ended and they left before that.
         ended, length, weight = gap.had_it_ended()
         inner = {name: values.to(length.dtype) for name, values in theta.items()}
-        left_first = (fast_math.expm1(self.log_survival(inner, last.to(length.dtype), length)) * -weight).sum(0)
+        left_first = (torch.expm1(self.log_lasting(inner, last.to(length.dtype), length)) * -weight).sum(0)
         gone = ended * left_first - (1 - ended) * stayed.expm1()
-        return (reached + stayed) - gap.cumulative_hazard, reached + fast_math.log(gone.clamp(min=1e-300))
+        return (reached + stayed) - gap.cumulative_hazard, reached + torch.log(gone.clamp(min=1e-300))
 
     def survival(self, theta: Theta, now: Tensor, bought: Tensor, wait: Tensor, more: Tensor | int) -> Tensor:
         inner = {name: values.to(wait.dtype) for name, values in theta.items()}
-        return fast_math.exp(self.log_survival(inner, now.to(wait.dtype), wait))
+        return fast_math.exp(self.log_lasting(inner, now.to(wait.dtype), wait))
 
     def days_alive(self, theta: Theta, now: Tensor, horizon: float) -> Tensor:
         """[B] how much of the next `horizon` days someone alive at `now` can expect to last."""
         root = (torch.arange(256, dtype=now.dtype, device=now.device)[:, None] + 0.5) / 256
-        return 2 * horizon * (root * self.log_survival(theta, now, horizon * root.square()).exp()).mean(0)
+        return 2 * horizon * (root * self.log_lasting(theta, now, horizon * root.square()).exp()).mean(0)
 
     def poisson_purchases(self, theta: Theta, now: Tensor, bought: Tensor, rate: Tensor, horizon: float) -> Tensor:
         return rate * self.days_alive(theta, now, horizon)

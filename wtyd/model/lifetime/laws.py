@@ -9,7 +9,6 @@ from torch import Tensor
 
 from wtyd.model.lifetime.base import CountedLifetime, TimedLifetime
 from wtyd.model.parameters import WIDE, Parameter, Theta
-from wtyd.numerics import fast_math
 
 _SCALE = Parameter("scale_tau", 1.0, WIDE, unit="window", meaning="lifetime")
 
@@ -20,7 +19,7 @@ class ParetoLifetime(TimedLifetime):
     parameters = (Parameter("s_tau"), replace(_SCALE, name="r_tau", per="s_tau"))
 
     def log_survival(self, theta: Theta, start: Tensor, wait: Tensor) -> Tensor:
-        return fast_math.log1p(wait * (1 / (theta["r_tau"] + start))) * -theta["s_tau"]
+        return torch.log1p(wait * (1 / (theta["r_tau"] + start))) * -theta["s_tau"]
 
     def log_density(self, theta: Theta, time: Tensor) -> Tensor:
         shape, scale = theta["s_tau"], theta["r_tau"]

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
-from wtyd.model.aliases import Aliased
-from wtyd.model.heterogeneity import Regularity
+from wtyd.model.part import Part
+from wtyd.model.renewal.regularity import Regularity
 from wtyd.numerics import fast_math
 from wtyd.numerics.tables import Surface, bisect, interpolate
 
@@ -19,7 +19,7 @@ LOG_K_SPAN = (math.log(0.02), math.log(1e4))
 LOG_HAZARD_CAP = 60.0  # far past any survival that float64 holds, and still finite in float32
 
 
-class Renewal(Aliased):
+class Renewal(Part):
     """A law for the gap between purchases, with mean one and concentration k.
 
     A customer's gaps are draws from it divided by their rate. Larger k is more regular. A subclass gives
@@ -32,6 +32,7 @@ class Renewal(Aliased):
     """Whether purchases are a Poisson process, which has closed-form forecasts."""
     weights: nn.Module | None = None
     """Any fitted parameters or network that the law holds. The gradient steps train them, and they are saved."""
+    _is_frozen = False
 
     def __init__(self, regularity: str | float = "customer") -> None:
         self.regularity = Regularity(regularity)
@@ -45,14 +46,14 @@ class Renewal(Aliased):
 
     def frozen(self) -> Self:
         """The law at its present weights, on the CPU and fixed for good, so that it can keep tables."""
-        if self.weights is None:
+        if self.weights is None or self._is_frozen:
             return self
         values = nn.utils.parameters_to_vector(self.weights.parameters()).tolist()
         if vars(self).get("_frozen", [None])[0] != values:
             twin = copy.deepcopy(self)
             assert twin.weights is not None
             twin.weights.cpu().requires_grad_(False)
-            twin.frozen = lambda: twin  # type: ignore[method-assign]
+            twin._is_frozen = True
             self._frozen = (values, twin)
         return self._frozen[1]
 

@@ -32,9 +32,9 @@ class CensoredITT:
 
     def had_it_ended(self) -> tuple[Tensor, Tensor, Tensor]:
         """The chance of a gap shorter than `age`, such gaps [V, ...] in days, and their weights [V, ...]."""
-        chance = -fast_math.expm1(-self.cumulative_hazard)
+        chance = -torch.expm1(-self.cumulative_hazard)
         share, weight = probability_rule(self.nodes, chance, self.dtype)
-        length = self._length(fast_math.log1p(chance.to(self.dtype) * -share).neg())
+        length = self._length(torch.log1p(chance.to(self.dtype) * -share).neg())
         if self.renewal.weights is not None and chance.requires_grad:
             # Tabulated quantiles do not follow the law's weights, so hold them still and let the density move.
             length = length.detach()
@@ -50,18 +50,18 @@ class CensoredITT:
         return chance, self.wait(chance.to(self.dtype) * share).clamp(max=horizon), weight
 
     def chance_within(self, horizon: float) -> Tensor:
-        return -fast_math.expm1((self.cumulative_hazard - self._hazard_at(self.age + horizon)).clamp(max=0))
+        return -torch.expm1((self.cumulative_hazard - self._hazard_at(self.age + horizon)).clamp(max=0))
 
     def wait(self, probability: Tensor) -> Tensor:
         """The quantile of the time that the gap has left to run."""
-        length = self._length(self.cumulative_hazard.to(self.dtype) - fast_math.log1p(-probability))
+        length = self._length(self.cumulative_hazard.to(self.dtype) - torch.log1p(-probability))
         return (length - self.age.to(self.dtype)).clamp(min=0)
 
     def _hazard_at(self, days: Tensor) -> Tensor:
         return fast_math.exp(self.renewal.log_cumulative_hazard(self.log_rate + days.log(), self.k))
 
     def _length(self, hazard: Tensor) -> Tensor:
-        log_x = self.renewal.log_quantile(fast_math.log(hazard.clamp(min=1e-30)), self.k.to(self.dtype))
+        log_x = self.renewal.log_quantile(torch.log(hazard.clamp(min=1e-30)), self.k.to(self.dtype))
         return fast_math.exp((log_x - self.log_rate.to(self.dtype)).clamp(-LOG_HAZARD_CAP, LOG_HAZARD_CAP))
 
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from wtyd.model.renewal.base import Renewal
-from wtyd.numerics import fast_math
 from wtyd.numerics.tables import Surface, bisect
 
 _K_NODES = np.arange(1, 65) / 24  # values of 1 / sqrt(k), with k = 1 among them
@@ -26,7 +25,7 @@ def expected_renewals(renewal: Renewal, x: Tensor, k: Tensor) -> Tensor:
 
 def _warp(x: Tensor) -> Tensor:
     """Grid positions: even in log x, and far denser from the first mean gap on, where regular buyers' steps lie."""
-    return fast_math.log(x.clamp(min=1e-30)) + 18 * fast_math.log1p(x / 0.3)
+    return torch.log(x.clamp(min=1e-30)) + 18 * torch.log1p(x / 0.3)
 
 
 @lru_cache(maxsize=16)

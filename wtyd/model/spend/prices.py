@@ -1,8 +1,7 @@
-"""How amounts move with the date: a drift in prices and a season in basket size, where backtests support them."""
+"""How amounts move with the date: a drift in prices and a season in basket size."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 from scipy.special import chdtrc
@@ -12,10 +11,6 @@ from wtyd.data.customers import Customers
 # Prior standard deviations of log amounts. A month strays by a few percent for reasons that do not last, however
 # many orders it has; a season moves baskets by about a tenth, and neighbouring months alike.
 MONTH_NOISE, SEASON_LEVEL, SEASON_STEP, DRIFT = 0.02, 0.15, 0.07, 1.0
-SIGNIFICANCE = 0.01
-CLEAR_GAIN = 0.9  # an addition must take a tenth off the backtests' squared error
-MOST_ORIGINS = 12
-SEASON_TESTS, DRIFT_TESTS = 3, 6  # the fewest months to forecast; more for a drift, whose error grows with time
 
 
 def month_of(times: np.ndarray) -> np.ndarray:
@@ -72,40 +67,7 @@ class MonthlyPrices:
     logs: np.ndarray
     variance: np.ndarray
 
-    def index(self, drift: bool, carried: bool, season: bool) -> PriceIndex:
-        return self._regress(len(self.months), drift, carried, season)[0]
-
-    def choose(self, drift: bool | str, season: bool | str) -> PriceIndex | None:
-        """Each is true, false or auto. Auto needs over a year, a significant effect, and better forecasts."""
-        age = self.months - self.months[0]
-        # With less than a year behind it, an origin knows no season, and would take part of one for a drift.
-        origins = np.flatnonzero(age >= 12)
-        origins = origins[len(origins) // 3 if len(origins) > MOST_ORIGINS else 0 :]
-        origins = origins[:: len(origins) // MOST_ORIGINS + 1]
-        drifts, seasons = (
-            [False, True][: 1 + ((age >= 12).sum() >= least)] if asked == "auto" else [asked]
-            for asked, least in ((drift, DRIFT_TESTS), (season, SEASON_TESTS))
-        )
-
-        def cost(choice: tuple[bool, bool, bool]) -> float:
-            optional = [choice[0] and drift == "auto", choice[2] and season == "auto"]
-            chances = self._regress(len(age), *choice)[2]
-            if (np.array(optional) & (chances > SIGNIFICANCE)).any():
-                return np.inf
-            return sum(self._error(origin, *choice) for origin in origins.tolist()) / CLEAR_GAIN ** sum(optional)
-
-        choices = [(bool(d), c, bool(s)) for d, c, s in product(drifts, (True, False), seasons) if d or c]
-        best = min(choices, key=cost)
-        return self.index(*best) if best[0] or best[2] else None
-
-    def _error(self, origin: int, *choice: bool) -> float:
-        """Of the forecast for the next year's months, from those before `origin`."""
-        index, level, _ = self._regress(origin, *choice)
-        ahead = (self.months >= self.months[origin]) & (self.months < self.months[origin] + 12)
-        miss = self.logs[ahead] - level - index.log_in(self.months[ahead])
-        return float(miss**2 @ (1 / (self.variance[ahead] + MONTH_NOISE**2)))
-
-    def _regress(self, known: int, drift: bool, carried: bool, season: bool) -> tuple[PriceIndex, float, np.ndarray]:
+    def regress(self, known: int, drift: bool, carried: bool, season: bool) -> tuple[PriceIndex, float, np.ndarray]:
         """From the first `known` months: the index, its level, and the p-values of the drift and of the season."""
         months, logs, weight = self.months[:known], self.logs[:known], 1 / (self.variance[:known] + MONTH_NOISE**2)
         first, now = int(months[0]), int(months[-1])

@@ -1,0 +1,11 @@
+# @package _global_
+# Lets the backtests choose every addition, as the default does, for a named renewal law or a preset too.
+defaults:
+  - default
+  - _self_
+
+lapses: auto
+season: auto
+anniversary: auto
+dormancy: auto
+correction: auto

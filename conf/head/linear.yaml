@@ -1,0 +1,2 @@
+_target_: wtyd.heads.LinearHead
+name: linear

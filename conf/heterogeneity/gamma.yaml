@@ -1,0 +1,2 @@
+_target_: wtyd.model.GammaHeterogeneity
+name: gamma

@@ -1,0 +1,1 @@
+"""The engine for continuous time: adaptive quadrature or variational factors, and simulated paths."""

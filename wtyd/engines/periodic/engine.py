@@ -1,0 +1,155 @@
+"""The engine of the default model, which counts time in whole periods and may have additions."""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.periodic.grids import SharedGrids, can_share, compare_with_shared
+from wtyd.engines.periodic.renewal_tables import LONGEST
+from wtyd.engines.periodic.rough import RoughForecast
+from wtyd.engines.periodic.scoring import Scorer
+from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
+from wtyd.engines.renewal.engine import Precision, Refitted, RenewalEngine
+from wtyd.errors import WtydError
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.parallel import Columns, ProcessGroup, fill_rows
+from wtyd.inference.posterior.adaptive import FINE
+
+# The columns that count purchases, and so are zero if no period begins within the horizon.
+_COUNTED = (
+    "p_active",
+    "expected_purchases",
+    "discounted_purchases",
+    "purchases_low",
+    "purchases_high",
+    "variance",
+    "by_period",
+)
+
+
+class PeriodicEngine(RenewalEngine):
+    name = "periodic"
+    histories_for_threads = 30_000  # threads would spend a small log waiting for each other to fill the tables
+
+    @cached_property
+    def grids(self) -> SharedGrids | None:
+        return SharedGrids(self.population) if can_share(self.population) else None
+
+    def log_likelihood(self, histories: Histories) -> Tensor:
+        return self._marginals(histories)["log_likelihood"]
+
+    def p_alive(self, histories: Histories, variational: bool = False) -> Tensor:
+        self._refuse(variational)
+        return self._marginals(histories)["p_alive"]
+
+    def score(self, histories: Histories, options: ForecastOptions) -> Columns:
+        """Also gives `periods`, the number of them that begin within each customer's horizon."""
+        self._refuse(options.variational)
+        periods, columns = self.population.structure.periods, dict[str, Tensor]()
+        for date, steady, rows, some in self._by_date_and_clock(histories):
+            horizon, *ends = (periods.within(date, days) for days in (options.horizon, *options.period_ends))
+            results = Scorer(self.network, self.grids, some, options, max(horizon, 1), ends, steady).score()
+            if not horizon:
+                results |= {name: 0 * results[name] for name in _COUNTED if name in results}
+                results["p_alive_at_horizon"] = results["p_alive"]
+            wait = (results["median_wait"] / periods.days).round().clamp(min=1)
+            results["median_wait"] = periods.start(periods.index(some.now[:1]) + wait) - date
+            results["periods"] = torch.full_like(some.total_time, horizon)
+            if len(rows) == len(histories):
+                return results
+            fill_rows(columns, rows, results, len(histories))
+        return columns
+
+    @torch.no_grad()
+    def cohort_curve(self, covariates: Tensor, born: np.ndarray, dates: np.ndarray) -> np.ndarray:
+        # One newcomer's curve on a steady clock; then each cohort's purchases of a period are scaled by its speed.
+        population, periods = self.population, self.population.structure.periods
+        first = periods.index(torch.from_numpy(born).double())
+        lived = (periods.index(torch.from_numpy(dates).double()) - first[:, None]).clamp(min=0).long()
+        count = max(int(lived.max()), 1)
+        steady = population.with_structure(population.structure.on_steady_clock())
+        ends = list(range(1, min(count, LONGEST) + 1))
+        each = RoughForecast.of(PeriodicSurface(steady, Histories.newborn(covariates)), ends).monthly
+        by_age = torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
+
+        clock = population.clock.over(periods, first.min().item(), first.max().item() + count)
+        speeds = clock.speed((first[:, None] + torch.arange(1, count + 1)).to(population.device)).cpu()
+        return torch.nn.functional.pad((by_age * speeds).cumsum(1), (1, 0)).gather(1, lived).numpy()
+
+    def refit(
+        self,
+        histories: Histories,
+        steps: int,
+        processes: ProcessGroup,
+        precision: Precision,
+        *,
+        curvature: np.ndarray | None = None,
+        allowed: Tensor | None = None,
+    ) -> Refitted:
+        network = copy.deepcopy(self.network)
+        surface = PeriodicSurface(
+            network.population, histories, precision, processes, curvature=curvature, allowed=allowed
+        )
+        top, converged = surface.maximize(steps)
+        own = len(surface.free.own.low)
+        return Refitted(network, converged, top.score_covariance[:own, :own], top.bfgs_hessian, surface.stride)
+
+    def release_memory(self) -> None:
+        if grids := vars(self).get("grids"):
+            grids.release_memory()
+
+    def _forecaster(
+        self, network: AmortizedModel, histories: Histories, horizon: float, processes: ProcessGroup
+    ) -> Callable[[], Tensor]:
+        surface = PeriodicSurface(network.population, histories, EVERY_HISTORY_ROUGHLY)
+        periods = min(max(round(horizon / self.population.structure.periods.days), 1), LONGEST)
+        return lambda: torch.from_numpy(RoughForecast.of(surface, [periods]).expected)
+
+    def _gap_survival(self, histories: Histories, k: Tensor, log_rate: Tensor, waits: Tensor) -> Tensor:
+        timeline = self.population.timeline(histories)
+        # Someone who leaves within w periods of their last purchase has passed up the periods before the w-th.
+        return self.population.period_law(k, log_rate).log_survival(timeline.reached((waits / timeline.days).floor()))
+
+    def _refuse(self, variational: bool) -> None:
+        if variational:
+            raise WtydError(
+                "This model counts whole periods, which its variational factors, if it has any, know nothing of. "
+                "Use posterior=exact, or train with objective=elbo and no additions."
+            )
+
+    def _by_date_and_clock(self, histories: Histories) -> Iterator[tuple[float, bool, Tensor, Histories]]:
+        """Groups of customers: their date, whether their clock is steady, their rows and their `observed` histories."""
+        population = self.population
+        dates = histories.now.nan_to_num(population.structure.today)
+        for date in dates.unique_consecutive().unique().tolist():
+            rows = (dates == date).nonzero()[:, 0]
+            some = population.observed(histories if len(rows) == len(histories) else histories[rows])
+            if not (subscribed := population.is_subscriber(some)).any():
+                yield date, population.clock.steady, rows, some
+                continue
+            for steady in subscribed.unique().tolist():
+                own = (subscribed == steady).nonzero()[:, 0]
+                yield date, steady, rows[own], some[own]
+
+    @torch.no_grad()
+    def _marginals(self, histories: Histories) -> Columns:
+        """`log_likelihood` and `p_alive`: from the shared grids, or by adaptive quadrature if those leave a doubt."""
+        histories = self.population.observed(histories)
+        coordinates = self.population.coordinates(histories)
+        log_likelihood, p_alive = torch.full_like(histories.total_time, torch.nan).repeat(2, 1)
+        left = [torch.arange(len(histories), device=self.network.device)]
+        if self.grids:
+            for rows, kept, *_, found in self.grids.posteriors(histories, coordinates, left):
+                log_likelihood[rows[kept]], p_alive[rows[kept]] = found.log_likelihood[kept], found.p_alive[kept]
+        if len(hard := left[-1]):
+            for rows, nodes in self.network.posteriors(histories[hard], coordinates[hard], FINE):
+                better, _ = compare_with_shared(nodes, log_likelihood[hard[rows]])
+                changed = hard[rows[better]]
+                log_likelihood[changed], p_alive[changed] = nodes.log_likelihood[better], nodes.p_alive[better]
+        return {"log_likelihood": log_likelihood, "p_alive": p_alive}

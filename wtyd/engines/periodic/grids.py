@@ -1,0 +1,128 @@
+"""Send each customer to the coarsest shared grid that resolves them. What none does is left to adaptive quadrature."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.engines.periodic.posterior import SharedPosterior, Tables
+from wtyd.engines.periodic.renewal_tables import RenewalTables
+from wtyd.engines.periodic.shared_grid import SharedGrid
+from wtyd.inference.posterior.grid import GridPosterior
+from wtyd.model.parameters import Theta
+from wtyd.model.population import Population
+from wtyd.model.renewal.discrete import Timeline
+
+GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to half as many again
+# Of the error's bound, which is often twenty times too high: neighbouring rows err in opposite ways. The finest grid's
+# answer is kept up to the second figure, to be checked by adaptive quadrature.
+TOLERANCE, LAST_TOLERANCE = 0.05, 0.5
+AGREEMENT = 0.01  # nats
+MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
+CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
+ROUNDING = 0.125  # of the log parameters that lay out the grids, so that nearly equal models have the same grids
+# Forecast tables can take hundreds of megabytes for each horizon. One call may alternate between a few of them:
+# the forecast's, the holdout's and that of an unlimited value. Between calls only small tables are kept.
+HORIZONS_KEPT = 3
+BYTES_KEPT = 2**26
+
+
+def can_share(population: Population) -> bool:
+    """Nodes cannot be shared if covariates give each customer a fixed k of their own."""
+    return not ("k" in population.names and bool(population.prior.movable[population.names.index("k")]))
+
+
+class SharedGrids:
+    """The grids of one population, with their tables. Each is built when it is first needed. Threads may share them."""
+
+    def __init__(self, population: Population) -> None:
+        self.population = copy.deepcopy(population).requires_grad_(False)
+        self.population.intercept.copy_(_rounded(population))
+        self._lock = threading.RLock()
+        self._tables: dict[int, Tables] = {}
+        self._transfers: dict[tuple[int, int], Callable[[Tensor], Tensor]] = {}
+        self._forecasts: dict[tuple[int, float], dict[tuple[int, bool, bool], RenewalTables]] = {}
+        most = MOST_NODES / (1 if population.clock.steady else 4) / len(self.tables(0).unit)
+        self.levels = 1 + sum(3.5**level < most for level in range(1, len(GAPS)))  # how the nodes grow
+
+    def tables(self, level: int) -> Tables:
+        with self._lock:
+            if level not in self._tables:
+                margin = self.population.structure.covariate_spread + ROUNDING / 2
+                # Heavy buyers lie far out in the priors. The finer grids all reach equally far, to share forecasts.
+                reach: dict[str, Any] = {"tail": 1e-7} if level else {"oval": True}
+                self._tables[level] = Tables(
+                    self.population, SharedGrid.of(self.population, GAPS[level], margin, **reach)
+                )
+            return self._tables[level]
+
+    def transfer(self, weight: Tensor, level: int, coarser: int) -> Tensor:
+        """Move posterior weights [B, N] from one grid to a coarser one."""
+        with self._lock:
+            if (level, coarser) not in self._transfers:
+                self._transfers[level, coarser] = self.tables(level).grid.onto(self.tables(coarser).grid)
+        return self._transfers[level, coarser](weight)
+
+    def forecasts(self, level: int, now: float, horizon: int, crude: bool, steady: bool) -> RenewalTables:
+        """The tables for `horizon` periods after period `now`, on one grid."""
+        with self._lock:
+            when = (horizon, 0.0 if self.population.clock.steady else now)
+            made = self._forecasts[when] = self._forecasts.pop(when, {})  # the latest come last
+            for old in list(self._forecasts)[:-HORIZONS_KEPT]:
+                del self._forecasts[old]
+            if (level, crude, steady) not in made:
+                made[level, crude, steady] = RenewalTables(self.tables(level), now, horizon, crude, steady)
+            return made[level, crude, steady]
+
+    def release_memory(self) -> None:
+        with self._lock:
+            held = sum(tables.nbytes for made in self._forecasts.values() for tables in made.values())
+            if held > BYTES_KEPT:
+                self._forecasts.clear()
+
+    def posteriors(
+        self, histories: Histories, coordinates: Tensor, left: list[Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor, int, Theta, Timeline, SharedPosterior]]:
+        """In groups, by date of last purchase: rows, which of them to keep, the grid, and what was worked out.
+
+        The rows that stay in doubt are added to `left`. A customer's grid depends on their own history alone.
+        """
+        population = self.population
+        level_of = torch.bucketize(
+            histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 3 // 2
+        )
+        order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
+        same = not population.prior.movable.any()
+        for level in range(self.levels):
+            if not len(due := order[level_of[order] == level]):
+                continue
+            tables, tolerance = self.tables(level), TOLERANCE if level + 1 < self.levels else LAST_TOLERANCE
+            for rows in due.split(CELLS_AT_ONCE // min(max(len(tables.unit), 128), 2048)):
+                theta = population.theta(coordinates[rows[:1] if same else rows])
+                timeline = population.timeline(histories[rows])
+                posterior = tables.posterior(theta, timeline)
+                kept = (posterior.error < tolerance) & posterior.log_likelihood.isfinite()
+                level_of[rows[~kept | (posterior.error > TOLERANCE)]] = level + 1
+                yield rows, kept, level, theta, timeline, posterior
+        left.append((level_of == self.levels).nonzero()[:, 0])
+
+
+def compare_with_shared(adaptive: GridPosterior, shared: Tensor) -> tuple[Tensor, Tensor]:
+    """[B] where the adaptive answer should replace a `shared` log-likelihood (NaN for none), and where doubt is left.
+
+    Lapses can give a posterior two peaks. Adaptive nodes may miss one, and then come out too low.
+    """
+    lead = adaptive.log_likelihood.detach() - shared
+    differ = ~(lead.abs() < AGREEMENT)
+    return differ & ~(adaptive.unresolved & (lead < 0)), differ & adaptive.unresolved
+
+
+def _rounded(population: Population) -> Tensor:
+    intercept = population.intercept.detach()
+    exact = torch.tensor([name == "k" for name in population.names], device=intercept.device)
+    laid_out = torch.tensor([block != "lifetime" for block in population.blocks], device=intercept.device)
+    return torch.where(exact, intercept, (intercept / ROUNDING).round() * ROUNDING) * laid_out

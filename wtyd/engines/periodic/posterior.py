@@ -1,0 +1,193 @@
+"""Posteriors on a shared grid, where the law of a gap is a table and every sum over time a matrix product.
+
+This is `model.period_likelihood` rearranged: customers are the first axis here, and the N nodes the last.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from wtyd.engines.periodic.shared_grid import SHARES, SharedGrid
+from wtyd.model.parameters import Theta
+from wtyd.model.period_likelihood import EXACT_PERIODS, Leaving
+from wtyd.model.population import Population
+from wtyd.model.renewal.discrete import Timeline
+from wtyd.numerics import fast_math
+from wtyd.numerics.tables import LOWEST_OCTAVE, Rows, octave_knot, octave_place
+
+OCTAVES = 40
+LOG_SURVIVAL, SURVIVAL, WIDTHS = 0, 1, 2  # kinds of row; from WIDTHS on, a gap that ends in a period of some width
+KINDS = 96
+NARROWEST = 1 / 8  # below this speed a period's chance is in proportion to its width
+FLOOR = -60.0  # keeps out denormal numbers, which are slow
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Knots in each doubling: of a gap's length, of a period's width, and of the moment of leaving."""
+
+    length: int
+    width: int
+    leaving: int
+
+
+FINE, MEDIUM, COARSE = Steps(64, 4, 4), Steps(32, 1, 3), Steps(16, 1, 2)
+
+
+@dataclass(frozen=True)
+class SharedPosterior:
+    """B customers' posteriors. Only `log_likelihood` carries a gradient."""
+
+    log_likelihood: Tensor  # [B]
+    p_alive: Tensor  # [B]
+    given_alive: Tensor  # [B, N] float32, up to a factor
+    alive_total: Tensor  # [B], that factor
+    rate: Tensor  # [B]
+    regularity: Tensor  # [B]
+    error: Tensor  # [B]
+
+
+class Tables:
+    """One population's law on one grid, at the values that the population had when each row was first read."""
+
+    def __init__(self, population: Population, grid: SharedGrid, steps: Steps = FINE) -> None:
+        self.population, self.grid, self.steps = population, grid, steps
+        k = grid.log_k.exp()
+        if not population.renewal.regularity.per_customer:
+            k = population.theta(population.intercept[None])["k"].expand_as(k)
+        self.law = population.period_law(k, grid.log_rate)
+        self.unit = self.law.log_survival(k.new_tensor(0.5))
+        self.rows = Rows(OCTAVES * steps.length * KINDS, k.device)
+        self.spans = Rows(OCTAVES * steps.leaving, k.device)
+        rate = grid.log_rate.exp()
+        self.moments = torch.cat([torch.stack([torch.ones_like(k), rate, k]), grid.error.T]).detach().float()
+
+    def posterior(self, theta: Theta, timeline: Timeline, normalized: bool = False) -> SharedPosterior:
+        """`theta` may hold one value for everyone. If `normalized`, the prior adds up to one on the grid."""
+        histories, steady = timeline.histories, timeline.clock.speeds is None
+        leaving = Leaving.of(self.population.lifetime, theta, timeline, torch.float32)
+        opening, start, width = timeline.gaps()
+        keys, weights = self._gap_entries(opening, start, width, steady)
+        joint = self._sum(keys, weights, histories.start * keys.shape[1])
+        joint += self._log_prior(theta, normalized)
+
+        censored, gone = self.read(timeline.age[:, None], LOG_SURVIVAL), self._gone(leaving, timeline)
+        if not steady:
+            normalizer = self.read(timeline.reached(0)[:, None], LOG_SURVIVAL).neg_()
+            censored += normalizer
+            gone = None if gone is None else gone.mul_(fast_math.exp(normalizer.clamp(-40, 40)))
+            del normalizer
+        at_once = leaving.at_once.float()[:, None]
+        (alive, alive_top), (every, top) = _scaled(censored.add_(joint)), _scaled(joint)
+        gone = every * at_once if gone is None else gone.add_(at_once).mul_(every)
+
+        with_alive, with_gone = ((self.moments @ each.T).T.double() for each in (alive, gone))
+        log_alive = alive_top + leaving.log_stayed + with_alive[:, 0].log()
+        log_total = torch.logaddexp(log_alive, top + with_gone[:, 0].clamp(min=1e-300).log())
+        per_day = histories.frequency * -math.log(timeline.days) + (0 if steady else histories.sum(width.log()))
+        with torch.no_grad():
+            p_alive = (log_alive - log_total).exp()
+            if_gone, if_alive = (each / each[:, :1].clamp(min=1e-300) for each in (with_gone, with_alive))
+            means = torch.lerp(if_gone, if_alive, p_alive[:, None])
+            column = torch.bucketize(histories.frequency / self.grid.gaps, means.new_tensor(SHARES[:-1]).float())
+            error = means[:, 3:].gather(1, column[:, None])[:, 0]
+        log_likelihood = log_total + leaving.log_reached + per_day
+        alive_total = with_alive[:, 0].detach()
+        return SharedPosterior(log_likelihood, p_alive, alive.detach(), alive_total, means[:, 1], means[:, 2], error)
+
+    def _log_prior(self, theta: Theta, normalized: bool) -> Tensor:
+        """[B or 1, N], Eqs. 13 and 14."""
+        population, grid = self.population, self.grid
+        log_k = grid.log_k if population.renewal.regularity.per_customer else None
+        prior = population.heterogeneity.log_density_table(theta, grid.log_rate, log_k) + grid.log_volume
+        return (prior.log_softmax(1) if normalized else prior).float()
+
+    def _gap_entries(self, opening: Tensor, start: Tensor, width: Tensor, steady: bool) -> tuple[Tensor, Tensor]:
+        """[G, 2 or 6] the rows whose weighted sum is each gap's log chance."""
+        keys, weights = self._entries(start[:, None])
+        below, share = octave_place((width[:1] if steady else width).clamp(NARROWEST, 2**10)[:, None], self.steps.width)
+        keys = keys + (WIDTHS + below)
+        if steady:
+            return keys, weights
+        own, own_weights = self._entries(opening[:, None])
+        weights = torch.cat([weights * (1 - share), weights * share, -own_weights], 1)
+        return torch.cat([keys, keys + 1, own + LOG_SURVIVAL], 1), weights
+
+    def _gone(self, leaving: Leaving, timeline: Timeline) -> Tensor | None:
+        """[B, N] the chance of the silence and of leaving in it, after its first period."""
+        if leaving.within is None:
+            return None
+        clock, last, steps = timeline.clock, timeline.last, self.steps.leaving
+        origin = clock.middle(last)
+        start = clock.middle(last + EXACT_PERIODS) - origin
+        end = (clock.middle(timeline.now) - origin).maximum(start)
+        final = octave_place(end.clamp(min=2), steps)[0]
+        spans = torch.arange((1 - LOWEST_OCTAVE) * steps, int(final.max()) + 1, device=last.device)
+        # Whole spans between knots take the mean survival over them; the last, partial one takes it at its middle.
+        dates, date = last.unique(return_inverse=True) if clock.speeds is not None else (last[:1], None)
+        waits = clock.period(clock.middle(dates) + octave_knot(spans, steps)[:, None]) - dates  # [spans, dates]
+        waits[0] = 0
+        waits = waits.clamp(min=EXACT_PERIODS).float()
+        waits = waits.expand(-1, len(last)) if date is None else waits[:, date]
+        waits = waits.minimum(waits.gather(0, (final - spans[0])[None]))
+        early = torch.arange(1.0, EXACT_PERIODS, device=last.device)[:, None].expand(-1, len(last))
+        mass = leaving.within(torch.cat([early, waits, timeline.silence[None].float()])).diff(dim=0).clamp(min=0)
+        middle = (end + octave_knot(final, steps).clamp(max=end).maximum(start)) / 2
+        table, place = self.spans(spans[:-1], self._mean_survival)
+        if date is None:  # the first periods' survival is then the same for everyone, like the spans'
+            first = self.read(timeline.reached(early.double())[:, :1], SURVIVAL)
+            return self.read(middle[:, None], SURVIVAL, mass[-1, :, None]).addmm_(
+                mass[:-1].T, torch.cat([first, table[place]])
+            )
+        points = torch.cat([timeline.reached(early.double()), middle[None]]).T
+        gone = self.read(points, SURVIVAL, torch.cat([mass[: EXACT_PERIODS - 1], mass[-1:]]).T)
+        return gone.addmm_(mass[EXACT_PERIODS - 1 : -1].T, table[place])
+
+    def _entries(self, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        below, share = octave_place(lengths, self.steps.length)
+        return torch.cat([below, below + 1], 1) * KINDS, torch.cat([1 - share, share], 1)
+
+    def read(self, lengths: Tensor, kind: int, factors: Tensor | None = None) -> Tensor:
+        """[B, N] the rows of one `kind` at `lengths` [B, V], added up."""
+        keys, weights = self._entries(lengths)
+        weights = weights if factors is None else weights * factors.repeat(1, 2)
+        return self._sum(keys + kind, weights, torch.arange(len(keys), device=keys.device) * keys.shape[1])
+
+    def _sum(self, keys: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
+        table, place = self.rows(keys.flatten(), self._row)
+        return embedding_bag(place, table, offsets, mode="sum", per_sample_weights=weights.flatten().float())
+
+    def _row(self, keys: Tensor) -> Tensor:
+        """Survival is relative to that of half a period, which is all the normalizing that a steady clock needs."""
+        length, kind = octave_knot(keys // KINDS, self.steps.length)[:, None], keys % KINDS
+        rows = self.unit.new_empty(len(keys), len(self.unit), dtype=torch.float32)
+        for some in (kind >= WIDTHS).nonzero()[:, 0].split(2**18 // len(self.unit) + 1):
+            width = octave_knot(kind[some] - WIDTHS, self.steps.width)[:, None]
+            rows[some] = (self.law.log_between(length[some], width) - width.log() - self.unit).clamp(min=-1e9).float()
+        for each, read in ((LOG_SURVIVAL, self._log_survival), (SURVIVAL, self._survival)):
+            if len(some := (kind == each).nonzero()[:, 0]):
+                rows[some] = read(length[some])
+        return rows
+
+    def _log_survival(self, length: Tensor) -> Tensor:
+        return (self.law.log_survival(length) - self.unit).clamp(min=-1e9).float()
+
+    def _survival(self, length: Tensor) -> Tensor:
+        return self._log_survival(length).clamp(FLOOR / 3, 40).exp() - math.exp(FLOOR / 3)
+
+    def _mean_survival(self, spans: Tensor) -> Tensor:
+        low, high = (octave_knot(spans + side, self.steps.leaving)[:, None, None] for side in (0, 1))
+        share = low.new_tensor([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])[:, None]  # Gauss-Legendre
+        first, middle, third = self._survival(low + share * (high - low)).unbind(1)
+        return (5 * (first + third) + 8 * middle) / 18
+
+
+def _scaled(log_mass: Tensor) -> tuple[Tensor, Tensor]:
+    """exp of [B, N] less its largest in each row, and that largest."""
+    top = log_mass.detach().amax(1, keepdim=True)
+    if log_mass.requires_grad:
+        return (log_mass - top).clamp(min=FLOOR / 2).exp(), top[:, 0].double()
+    return log_mass.sub_(top).clamp_(min=FLOOR / 2).mul_(math.log2(math.e)).exp2_(), top[:, 0].double()

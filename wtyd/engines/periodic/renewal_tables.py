@@ -1,0 +1,187 @@
+"""What a customer at each node of a shared grid will buy, if they never leave, by the age of their censored gap.
+
+The first purchase to come is exact. Those that follow it come from the renewal equation for a steady clock, solved
+by FFT and read at the clock's time, with a factor for how many more or fewer share a period at another speed.
+"""
+
+import math
+import threading
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from wtyd.engines.periodic.posterior import LOG_SURVIVAL, Tables
+from wtyd.model.clock import ClockTime
+from wtyd.numerics.tables import octave_knot, octave_place
+
+LONGEST = 4096  # periods in a horizon; the FFTs grow with it
+BEYOND = 800  # periods past the horizon in which the clock still bears on the date of the next purchase
+AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and geometrically beyond
+
+
+class RenewalTables:
+    """For `horizon` periods after period `now`. The future is cut into cells, of which the first I hold the horizon."""
+
+    def __init__(self, tables: Tables, now: float, horizon: int, crude: bool = False, steady: bool = False) -> None:
+        """`crude` tables have a sixth of the columns, for customers who have all but surely left.
+
+        `steady` ones are for customers who keep the calendar's time.
+        """
+        population, device = tables.population, tables.unit.device
+        self.tables, self.now, self.horizon, self.steps = tables, now, horizon, 1 if crude else tables.steps.length // 4
+        edges = _edges(horizon)
+        edges = sorted({0, 1, horizon, *edges[3::6], edges[-1]}) if crude else edges
+        self.inside, self.edges = edges.index(horizon), torch.tensor(edges, dtype=torch.float64, device=device)
+        self.middles = (self.edges[1:] + self.edges[:-1] + 1) / 2
+        self.clock = (
+            ClockTime() if steady else population.clock.over(population.structure.periods, now, now + horizon + BEYOND)
+        )
+        self.readings = self.reading(self.edges)
+        self.counts = torch.tensor(_counts(horizon), dtype=torch.float64, device=device)  # [M]
+        self._knots: dict[tuple[bool, int], Tensor] = {}
+        self._lock = threading.Lock()
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the columns that have been worked out so far."""
+        held = [*self._knots.values(), *(each for each in vars(self).values() if isinstance(each, Tensor))]
+        return sum(each.numel() * each.element_size() for each in held)
+
+    def reading(self, periods: Tensor) -> Tensor:
+        """The clock's time from now to the end of so many whole `periods`."""
+        return self.clock.end(self.now + periods) - self.clock.end(periods.new_tensor(self.now))
+
+    def periods_at(self, share: Tensor) -> Tensor:
+        """How many periods pass in a `share` of the horizon's time on the clock."""
+        if self.clock.speeds is None:
+            return share * self.horizon
+        marks = torch.linspace(0, 1, 129).to(self.readings) * self.readings[self.inside]
+        periods = self.clock.period(self.clock.middle(marks.new_tensor(self.now)) + marks) - self.now
+        return periods.float().take((128 * share + 0.5).long())
+
+    def shares(self, ends: list[int]) -> Tensor:
+        """[E, I] the part of each cell, by the clock's time, that lies in each run of periods up to `ends`."""
+        cuts, edges = self.reading(self.edges.new_tensor([0, *ends])), self.readings[: self.inside + 1]
+        return ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0).float()
+
+    def average(self, weight: Tensor, age: Tensor, by_count: bool = False) -> Tensor:
+        """[C, B] the tables' columns under `weight` [B, N], for customers in order of `age`.
+
+        They are the first purchase's chance in each cell, then the expected purchases in each of the I. `by_count`
+        they are, for each of `counts`, the chance of so many purchases, and two partial moments of the last one's time.
+        """
+        below, share = octave_place(age + AGE_OFFSET, self.steps)
+        knots, sizes = (each.tolist() for each in below.unique_consecutive(return_counts=True))
+        with self._lock:
+            wanted = sorted({knot + side for knot in knots for side in (0, 1)})
+            if new := [knot for knot in wanted if (by_count, knot) not in self._knots]:
+                first = self._first(below.new_tensor(new))
+                columns = first[..., : self.inside] @ (self._by_count if by_count else self._by_cell)
+                columns = (columns if by_count else torch.cat([first, columns], 2)).transpose(0, 1).contiguous()
+                self._knots |= {(by_count, knot): each for knot, each in zip(new, columns, strict=True)}
+        younger, older = weight.new_empty(2, len(weight), self._knots[by_count, knots[0]].shape[1])
+        for knot, part, *sides in zip(
+            knots, weight.split(sizes), younger.split(sizes), older.split(sizes), strict=True
+        ):
+            for side, out in enumerate(sides):
+                torch.mm(part, self._knots[by_count, knot + side], out=out)
+        return younger.lerp_(older, share.float()[:, None]).T.contiguous()
+
+    @cached_property
+    def long_run_rate(self) -> Tensor:
+        """[N] purchases a period."""
+        return self.tables.law.pace(self.edges.new_ones(1))[0].float()
+
+    def _first(self, knots: Tensor) -> Tensor:
+        """[N, A, cells] the chance that a gap of each knot's age ends in each cell."""
+        lengths = (octave_knot(knots, self.steps) - AGE_OFFSET).clamp(min=2**-6)[:, None] + self.readings
+        log_survival = self.tables.read(lengths.view(-1, 1), LOG_SURVIVAL).view(*lengths.shape, -1)
+        lasts = (log_survival[:, :-1] - log_survival[:, :1]).clamp_(-20, 0).exp_()
+        return (lasts * torch.expm1(log_survival.diff(dim=1).clamp_(-20, -1e-12))).neg_().permute(2, 0, 1).contiguous()
+
+    @cached_property
+    def _by_cell(self) -> Tensor:
+        """[N, I, I] the purchases in each cell, given a first one in each."""
+        spectrum, undamp = self._spectrum(1e-10, torch.float64)
+        following = (torch.fft.irfft(spectrum / (1 - spectrum))[:, : len(undamp)] * undamp).cumsum(1).float()
+        lags = (self.readings[1 : self.inside + 1] - self._starts[:, None]).clamp(min=0).float()
+        by_then = torch.lerp(following[:, lags.long()], following[:, lags.long() + 1], lags.frac())
+        added = (
+            by_then.diff(dim=2, prepend=torch.zeros_like(by_then[..., :1])).clamp(min=1e-10) * self._merging.T[:, None]
+        )
+        return added + torch.eye(self.inside, dtype=added.dtype, device=added.device)
+
+    @cached_property
+    def _by_count(self) -> Tensor:
+        """[N, I, 3 M] given a first purchase in each cell. Time is the clock's, as a share of the horizon's."""
+        (spectrum, undamp), whole = self._spectrum(1e-4, torch.float32), self.readings[self.inside]
+        factor = (self.readings[: self.inside + 1].diff().float() @ self._merging / whole)[:, None].clamp(0.1, 2)
+        lags = (whole - self._starts).float() * factor  # [N, I]
+        time = (torch.arange(len(undamp), device=undamp.device) / (factor * whole)).float()
+        start, counts = (self._starts / whole).float(), self.counts.long().tolist()
+        columns = lags.new_zeros(len(lags), 3, len(counts), self.inside)
+        nodes, power, stride = torch.arange(len(lags), device=lags.device), torch.ones_like(spectrum), 1
+        for place, (before, count) in enumerate(zip([1, *counts], counts, strict=False)):
+            if count - before > stride:
+                spectrum, stride = _flushed(spectrum.square()), 2 * stride
+            power = _flushed(power * spectrum) if count > 1 else power  # the law of the sum of count - 1 gaps
+            mass = torch.fft.irfft(power)[:, : len(undamp)] * undamp
+            sums, below = (
+                torch.stack([mass, mass * time, mass * time.square()]).cumsum_(2),
+                lags.long().expand(3, -1, -1),
+            )
+            chance, mean, square = torch.lerp(sums.gather(2, below), sums.gather(2, below + 1), lags.frac())
+            parts = [chance, mean + start * chance, square + start * (2 * mean + start * chance)]
+            columns[nodes, :, place] = torch.stack(parts, 1)
+            if not (going := chance[:, 0] > 3e-4).any():
+                break
+            nodes, power, spectrum, time, lags = (each[going] for each in (nodes, power, spectrum, time, lags))
+        return columns.flatten(1, 2).mT
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        """[I] the reading at the end of each cell's middle period."""
+        middles = self.middles[: self.inside]
+        return (self.reading(middles.floor()) + self.reading(middles.ceil())) / 2
+
+    @cached_property
+    def _merging(self) -> Tensor:
+        """[I, N] purchase periods for each unit of the clock's time in a cell, over those at speed one."""
+        speeds = (self.readings.diff() / self.edges.diff())[: self.inside]
+        if self.clock.speeds is None:
+            return self.long_run_rate.new_ones(self.inside, len(self.long_run_rate))
+        return self.tables.law.pace(speeds).float() / self.long_run_rate
+
+    def _spectrum(self, damping: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """[N, F] the transform of the gap's law, damped so that sums do not wrap round; and what undoes that."""
+        stretch = 1 if self.clock.speeds is None else float(self._merging.max().clamp(1, 2))
+        length = math.ceil(float(self.readings[self.inside]) * stretch) + 2
+        size = 2 ** math.ceil(math.log2(2 * length))
+        periods = torch.arange(length, dtype=torch.float64, device=self.edges.device)
+        survival = self.tables.read(periods[:, None] + 0.5, LOG_SURVIVAL).double().clamp(-40, 0).exp().T
+        undamp = damping ** (-periods / size)
+        chances = -survival.diff(dim=1, prepend=survival[:, :1]) / undamp
+        return torch.fft.rfft(chances.to(dtype), size), undamp.to(dtype)
+
+
+def _edges(horizon: int) -> list[int]:
+    """Single periods at first, then a fifth of the time so far; within the horizon, a sixteenth of it at most."""
+    edges = [0]
+    while (last := edges[-1]) < 4 * LONGEST:
+        width = max(last // (5 if last < 400 else 2), 1)
+        edges.append(min(last + min(width, max(horizon // 16, 1)), horizon) if last < horizon else last + width)
+    return edges
+
+
+def _counts(horizon: int) -> list[int]:
+    """Every count up to 12, then in steps that double so as to stay under a sixth."""
+    counts = [1]
+    while counts[-1] < horizon:
+        counts.append(counts[-1] + 2 ** max((counts[-1] // 6).bit_length() - 1, 0))
+    return counts
+
+
+def _flushed(spectrum: Tensor) -> Tensor:
+    """Without the denormal numbers that its powers would reach, which are slow."""
+    return torch.view_as_complex(torch.nn.functional.hardshrink(torch.view_as_real(spectrum), 1e-10))

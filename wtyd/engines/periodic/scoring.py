@@ -1,0 +1,111 @@
+"""Scores in whole periods: from tables where a shared grid resolves the customer, and otherwise from paths."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.periodic.forecast import FAINT, Posterior, forecast
+from wtyd.engines.periodic.grids import SharedGrids, compare_with_shared
+from wtyd.engines.periodic.paths import PeriodForecaster, PeriodState
+from wtyd.engines.periodic.renewal_tables import BEYOND, LONGEST
+from wtyd.engines.renewal.forecast import renewal_theory
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.parallel import Columns, fill_rows
+from wtyd.inference.posterior.adaptive import FINE
+
+CELLS_WAITING = 3 * 2**20
+FINEST_TABLES = 1  # forecasts are smooth in k and the rate, so finer grids borrow this one's by interpolation
+
+
+class Scorer:
+    """Scores `observed` histories that share their date, and that are all subscribers or all not.
+
+    The forecast covers `horizon` periods, which are cut at `ends`. Without `grids`, everyone takes the slow way.
+    """
+
+    def __init__(
+        self,
+        network: AmortizedModel,
+        grids: SharedGrids | None,
+        histories: Histories,
+        options: ForecastOptions,
+        horizon: int,
+        ends: list[int],
+        steady: bool,
+    ) -> None:
+        self.network, self.population, self.grids, self.histories = network, network.population, grids, histories
+        self.options, self.horizon, self.ends, self.steady = options, horizon, ends, steady
+        self.now = self.population.structure.periods.index(histories.now[:1]).item()
+        self.coordinates = self.population.coordinates(histories)
+        self.columns: Columns = {}
+
+    def score(self) -> Columns:
+        left = [torch.arange(len(self.histories), device=self.network.device)]
+        shared = torch.full_like(self.histories.total_time, torch.nan)
+        if self.grids:
+            self._on_shared_grids(self.grids, left)
+            shared = self.columns["log_likelihood"].masked_fill(self.columns["unresolved"], torch.nan)
+        if len(hard := left[-1]):
+            for rows, found in self.network.posteriors(self.histories[hard], self.coordinates[hard], FINE):
+                better, doubt = compare_with_shared(found, shared[hard[rows]])
+                if better.any():
+                    own, nodes = hard[rows[better]], found[better.nonzero()[:, 0]]
+                    state = self._state(own, nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
+                    self._fill(own, nodes.summary() | self._by_paths(state))
+                self._fill(hard[rows], {"unresolved": doubt})
+        return self.columns
+
+    def _on_shared_grids(self, grids: SharedGrids, left: list[Tensor]) -> None:
+        # The full tables are large, so those who need them wait until reading them is worth its while.
+        waiting: dict[int, list[tuple[Tensor, Posterior]]] = {level: [] for level in range(FINEST_TABLES + 1)}
+        for rows, kept, level, theta, timeline, found in grids.posteriors(self.histories, self.coordinates, left):
+            summary = {name: getattr(found, name) for name in ("log_likelihood", "p_alive", "rate", "regularity")}
+            self._fill(rows, summary | {"unresolved": ~kept})
+            weight, grid = found.given_alive.div_(found.alive_total.float()[:, None]), grids.tables(level).grid
+            if self.options.renewal_theory or self.horizon > LONGEST:
+                log_k, log_rate = (each.float()[:, None].repeat(1, len(rows)) for each in (grid.log_k, grid.log_rate))
+                state = self._state(rows, log_k, log_rate[None], weight.T[None], found.p_alive)
+                if self.horizon > LONGEST:
+                    self._fill(rows, self._by_paths(state))
+                    continue
+                self._fill(rows, renewal_theory(state, self.horizon * state.days))
+            if (coarse := min(level, FINEST_TABLES)) < level:
+                weight = grids.transfer(weight, level, coarse)
+            posterior = Posterior.of(self.population.lifetime, theta, timeline, weight, found.p_alive)
+            faint = found.p_alive * (1 + found.rate * self.horizon * timeline.days) < FAINT
+            gone, there = ((kept & side).nonzero()[:, 0] for side in (faint, ~faint))
+            self._by_tables(grids, coarse, rows[gone], posterior[gone], crude=True)
+            waiting[coarse].append((rows[there], posterior[there]))
+            if sum(each.weight.numel() for _, each in waiting[coarse]) > CELLS_WAITING:
+                self._by_tables(grids, coarse, *Posterior.joined(waiting[coarse]))
+                waiting[coarse] = []
+        for level, parts in waiting.items():
+            if parts:
+                self._by_tables(grids, level, *Posterior.joined(parts))
+
+    def _by_tables(
+        self, grids: SharedGrids, level: int, rows: Tensor, posterior: Posterior, crude: bool = False
+    ) -> None:
+        if len(rows):
+            tables = grids.forecasts(level, self.now, self.horizon, crude, self.steady)
+            self._fill(rows, forecast(tables, posterior, self.options, self.ends))
+
+    def _by_paths(self, state: PeriodState) -> Columns:
+        # Cuts fall between periods, so that rounding cannot move a purchase across one.
+        cuts = tuple((end + 0.5) * state.days for end in self.ends)
+        options = replace(self.options, horizon=self.horizon * state.days, period_ends=cuts)
+        return PeriodForecaster(options).forecast(state)
+
+    def _state(self, rows: Tensor, log_k: Tensor, log_rate: Tensor, weight: Tensor, p_alive: Tensor) -> PeriodState:
+        population, histories = self.population, self.histories[rows]
+        timeline = population.timeline(histories, self.horizon + BEYOND)
+        parts = (population.renewal, population.lifetime, population.theta(self.coordinates[rows]))
+        posterior = (log_k.clamp(-8, 60).exp().float(), log_rate.float(), weight, p_alive)
+        present = (histories.silence, histories.total_time, histories.frequency)
+        return PeriodState(*parts, *posterior, *present, population, timeline.clock, timeline.now, timeline.last)
+
+    def _fill(self, rows: Tensor, results: Columns) -> None:
+        fill_rows(self.columns, rows, results, len(self.histories))

@@ -1,0 +1,143 @@
+"""Nodes of k and rate that all customers share, and how far each can be trusted.
+
+They are a trapezoid rule, whose error on a smooth peak falls geometrically with the step. The width of a
+customer's peak is known from their number of gaps, so the error is bounded before any sum is taken.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import gammaln, loggamma
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from wtyd.model.heterogeneity.distributions import Distribution
+from wtyd.model.population import Population
+from wtyd.numerics.nodes import GOLDEN
+
+STEP = 1.7  # in posterior standard deviations; the rule's error on a normal peak is then 0.002 in each row
+TAIL = 1e-5  # of the prior, beyond each end
+K_SPAN = (1e-20, 600.0)
+K_WORTH = 1.65  # what a Weibull gap says of log k where the rate is unknown: pi squared over six
+MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
+SHARES = (1 / 4, 1 / 2, 1, 3 / 2, 4, 16)  # of the grid's own number of gaps, at which the error is tabulated
+
+
+@dataclass(frozen=True)
+class SharedGrid:
+    """N nodes in rows of one k, fine enough for histories of about `gaps` gaps."""
+
+    gaps: int
+    log_k: Tensor  # [N]
+    log_rate: Tensor  # [N]
+    log_volume: Tensor  # [N]
+    error: Tensor  # [N, len(SHARES)] a bound on the relative error of a posterior that sits at this node
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls,
+        population: Population,
+        gaps: int,
+        margin: float = 0.0,
+        spacing: float = STEP,
+        tail: float = TAIL,
+        oval: bool = False,
+    ) -> "SharedGrid":
+        """For the average customer's parameters, and those whose log rate is up to `margin` away from them.
+
+        An `oval` grid leaves out the corners, where k and the rate are both unlikely.
+        """
+        values, renewal = population.values(), population.renewal
+        theta = {name: each.cpu() for name, each in population.average_theta().items()}
+        log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
+        counts = np.array(SHARES) * gaps
+        edge = 3 * math.sqrt(gaps)  # the mass beyond an end, over that of the last node, which shrinks with the step
+        error_in_k, unlikely = np.zeros((1, len(SHARES))), np.ones(1)
+        if renewal.regularity.per_customer:
+            prior = population.heterogeneity.regularity(theta)
+            shape = prior.nearest_gamma().shape.item()
+            low, knee, sharpest, high = np.clip(_quantiles(prior, tail, 0.02, 0.97), *K_SPAN)
+            knee = min(max(knee, 0.2), high)  # the likelihood flattens out below this
+            low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
+            # Laid out for less than `K_WORTH`, since most of its customers have fewer gaps than the grid is made for.
+            log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
+            error_in_k = _aliasing(shape + K_WORTH * counts, np.minimum(height, 1.2 * height[-1])[:, None])
+            error_in_k[[0, -1]] = edge
+            relative = prior.log_density(torch.from_numpy(log_k)) - prior.log_density(prior.mean().log())
+            unlikely = relative.exp().numpy().clip(min=1e-9)
+
+        prior = population.heterogeneity.rate(theta)
+        shape = prior.nearest_gamma().shape.item()
+        tails = (tail / unlikely).clip(max=3e-3) if oval else np.full(len(log_k), tail)
+        # What a gap says of the log rate: the habit's share, and about one from any other component.
+        worth, most = (
+            renewal.information(torch.as_tensor(k, dtype=torch.float64)).numpy() + len(population.components)
+            for k in (np.exp(log_k).clip(min=0.05), [sharpest])
+        )
+        rows = []
+        for row, each in enumerate(worth):
+            low, knee, _, high = np.log(_quantiles(prior, tails[row], 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
+            knee = min(max(knee, -math.log(4 * population.structure.span)), high)  # a slower rate is hardly seen
+            step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
+            step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))
+            # Each row is shifted by its own fraction of a step, so that errors cancel across rows.
+            log_rate, width = _rule(max(low, knee - 60), knee, high, step, GOLDEN * row % 1)
+            scale = math.sqrt(max(each, 0.25))
+            error = _aliasing(counts + 1 + shape / scale**2, scale * np.minimum(width, 2 * step)[:, None])
+            error[[0, -1]] = edge
+            columns = (np.full(len(width), log_k[row]), log_rate, np.log(width * height[row]))
+            rows.append((*columns, (error + error_in_k[row]).clip(min=1e-6)))
+        device = population.device
+        return cls(gaps, *(torch.from_numpy(np.concatenate(each)).to(device) for each in zip(*rows, strict=True)))
+
+    def onto(self, coarse: "SharedGrid") -> Callable[[Tensor], Tensor]:
+        """What moves weights [B, N] to the `coarse` nodes so that smooth functions keep their means."""
+        rows, sizes = coarse.log_k.cpu().unique_consecutive(return_counts=True)
+        row, across = _cubic(self.log_k.cpu(), rows)
+        places, weights = (torch.zeros(*row.shape, 4, dtype=kind) for kind in (torch.long, torch.float64))
+        for i, knots in enumerate(coarse.log_rate.cpu().split(sizes.tolist())):
+            node, side = (row == i).nonzero().T
+            place, along = _cubic(self.log_rate.cpu()[node], knots)
+            places[node, side, : place.shape[1]] = place + sizes[:i].sum()
+            weights[node, side, : place.shape[1]] = along * across[node, side, None]
+        places, order = places.flatten().sort(stable=True)
+        offsets = torch.searchsorted(places, torch.arange(len(coarse.log_k)))
+        nodes, offsets, shares = (
+            each.to(self.log_k.device)
+            for each in (order // weights[0].numel(), offsets, weights.flatten()[order].float())
+        )
+        return lambda weight: (
+            embedding_bag(nodes, weight.T.contiguous(), offsets, mode="sum", per_sample_weights=shares).T
+        )
+
+
+def _quantiles(prior: Distribution, tail: float, lower: float, upper: float) -> np.ndarray:
+    return prior.quantile(torch.tensor([tail, lower, upper, 1 - tail], dtype=torch.float64, device="cpu")).numpy()
+
+
+def _rule(low: float, knee: float, high: float, step: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and their widths: even from `high` down to `knee`, then ever wider, for a log-Gamma's long left tail."""
+    bend = max(2 * step, 0.25)
+    even = np.arange(high + shift * step, knee - 8 * bend, -step)[::-1]
+    growth = np.exp((knee - even) / bend - 1.5)
+    nodes = even - bend * growth
+    kept = np.append(nodes[1:], np.inf) >= low
+    return nodes[kept], step * (1 + growth[kept])
+
+
+def _aliasing(shape: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The trapezoid rule's relative error on the log of a Gamma variable, by Poisson summation."""
+    return np.minimum(2 * np.exp(loggamma(shape + 2j * np.pi / step).real - gammaln(shape)), 1)
+
+
+def _cubic(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+    """[X, 4] the nearest of rising `knots`, and their Lagrange weights."""
+    order, x = min(4, len(knots)), x.clamp(knots[0], knots[-1])
+    index = (torch.searchsorted(knots, x) - 2).clamp(0, len(knots) - order)[:, None] + torch.arange(order)
+    near, own = knots[index], torch.eye(order, dtype=torch.bool)
+    factors = (x[:, None, None] - near[:, None]) / (near[:, :, None] - near[:, None]).masked_fill(own, 1)
+    return index, factors.masked_fill(own, 1).prod(2)

@@ -1,0 +1,256 @@
+"""The likelihood of a whole-period model in all its values at once, the additions' among them.
+
+It is summed on one fixed shared grid with the prior normalized there, so it is the smooth and exact likelihood of a
+slightly coarser model. That is what makes it quick enough to refit at every origin of a backtest.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.durations import YEAR
+from wtyd.engines.periodic.posterior import COARSE, MEDIUM, SharedPosterior, Tables
+from wtyd.engines.periodic.shared_grid import SharedGrid
+from wtyd.engines.renewal.engine import Precision
+from wtyd.inference.mle import newton
+from wtyd.inference.mle.free_values import EFFECT_PRECISION, FreeValues
+from wtyd.inference.mle.surface import Point
+from wtyd.inference.parallel import ProcessGroup
+from wtyd.model.clock import KNOTS
+from wtyd.model.parameters import Theta
+from wtyd.model.population import Population
+from wtyd.model.renewal.discrete import Timeline
+
+AT_ONCE = 3000  # histories
+ROUGH, FITTING = (2.4, 3e-3), (1.8, 1e-4)  # the grids' steps and tails; see `SharedGrid.of`
+MARGIN = 0.3  # how far the log rate may move before the grid has to be laid out again
+MOST_LAYOUTS = 4  # of the grid, in one fit
+Result = TypeVar("Result")
+
+
+EVERY_HISTORY = Precision()
+EVERY_HISTORY_ROUGHLY = Precision(rough=True)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some distinct histories, with what one pass has worked out for them."""
+
+    repeats: Tensor  # [B] how many customers each stands for
+    tables: Tables
+    theta: Theta
+    timeline: Timeline
+    posterior: SharedPosterior
+
+
+class AllValues:
+    """The population's free values, followed by each addition's."""
+
+    def __init__(self, population: Population, allowed: Tensor | None = None) -> None:
+        self.own, self.additions = FreeValues(population, allowed), population.additions()
+        self.low, self.high = (self._joined(getattr(self.own, side), side) for side in ("low", "high"))
+        self.centre = self._joined(np.zeros_like(self.own.low), "centre")
+        names = ["own"] * len(self.own.low) + [name for name, each in self.additions.items() for _ in each.low]
+        self.kinds = np.array(names)
+        blocks = [each.precision.cpu().numpy() for each in self.additions.values()]
+        self.precision = scipy.linalg.block_diag(np.diag(EFFECT_PRECISION * self.own.is_effect), *blocks)
+
+    def get(self) -> np.ndarray:
+        return self._joined(self.own.get(), "values")
+
+    @torch.no_grad()
+    def set(self, values: np.ndarray) -> None:
+        own, *added = np.split(
+            values, np.cumsum([len(self.own.low), *(len(each.low) for each in self.additions.values())])[:-1]
+        )
+        self.own.set(own)
+        for addition, part in zip(self.additions.values(), added, strict=True):
+            addition.values.copy_(torch.from_numpy(part))
+
+    def gradient(self, log_likelihood: Tensor) -> np.ndarray:
+        linear = [] if self.own.weights is None else [self.own.weights]
+        inputs = [self.own.population.intercept, *linear, *(each.values for each in self.additions.values())]
+        slopes = [
+            each.cpu()
+            for each in torch.autograd.grad(log_likelihood, inputs, retain_graph=True, materialize_grads=True)
+        ]
+        table = torch.cat([slopes[0][None], *slopes[1 : 1 + len(linear)]])
+        return torch.cat([table[self.own.column, self.own.coordinate], *slopes[1 + len(linear) :]]).numpy()
+
+    def _joined(self, own: np.ndarray, name: str) -> np.ndarray:
+        return np.concatenate([own, *(getattr(each, name).detach().cpu().numpy() for each in self.additions.values())])
+
+
+class PeriodicSurface:
+    """The likelihood of some histories, computed on the population's device. Ranks and threads share out its pieces.
+
+    `curvature` stands in for the scores' covariance, which costs a pass for each value. Covariate effects that are not
+    `allowed` [C, P] are held still.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        histories: Histories,
+        precision: Precision = EVERY_HISTORY,
+        processes: ProcessGroup | None = None,
+        *,
+        curvature: np.ndarray | None = None,
+        grid: SharedGrid | None = None,
+        allowed: Tensor | None = None,
+    ) -> None:
+        self.population, self.free = population, AllValues(population, allowed)
+        self.processes = replace(processes or ProcessGroup(cores=1), device=str(population.device))
+        self.customers, self.tolerance, self.rough = len(histories), precision.tolerance, precision.rough
+        self.curvature = curvature
+        distinct, place = population.observed(histories).distinct()
+        order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
+        self.histories, self.place = distinct[order], order.argsort()[place]
+        self.repeats = self.place.bincount().double()
+        if precision.most_histories and len(distinct) > precision.most_histories:
+            rows, chance = _sample(self.repeats * (self.histories.frequency + 1).sqrt(), precision.most_histories)
+            self.histories, self.repeats = self.histories[rows], self.repeats[rows] / chance
+        self.stride = len(distinct) / len(self.histories)  # distinct histories for each that was kept
+        self.lay_out(grid)
+
+    def lay_out(self, grid: SharedGrid | None = None) -> None:
+        """Fit the grid to the population as it now is, and to the customer who made the median purchase."""
+        population, frequency, ranks = self.population, self.histories.frequency, self.processes.size
+        gaps = int(np.clip(np.median(frequency.repeat_interleave(frequency)) if frequency.any() else 0, 3, 24))
+        margin = MARGIN + population.structure.covariate_spread
+        self.grid = grid or SharedGrid.of(population, gaps, margin, *(ROUGH if self.rough else FITTING))
+        # Each piece's gradient passes back through the tables, so it has to be long beside them.
+        sizes = population.is_subscriber(self.histories).unique_consecutive(return_counts=True)[1]
+        groups = torch.arange(len(frequency)).split(sizes.tolist())
+        pieces = [rows for group in groups for rows in group.chunk(max(len(group) // AT_ONCE, ranks))]
+        self.pieces = {
+            number: (self.histories[rows].to(population.device), self.repeats[rows].to(population.device))
+            for number, rows in enumerate(pieces)
+            if number % ranks == self.processes.rank
+        }
+
+    def maximize(self, steps: int) -> tuple[Point, bool]:
+        """Move the model to the top, on a new grid whenever the priors of k and the rate have moved off the old one."""
+        population = self.population
+        on_grid = [block != "lifetime" for block in population.blocks]
+        reach = np.array([2 * MARGIN if each.meaning else 3 * MARGIN for each in population.declared])[on_grid]
+        for _ in range(MOST_LAYOUTS):
+            before = population.intercept.detach().cpu().numpy()[on_grid]
+            point, reached = newton.maximize(self, steps)
+            self.curvature = point.bfgs_hessian
+            if (abs(population.intercept.detach().cpu().numpy()[on_grid] - before) < reach).all():
+                break
+            self.lay_out()
+        return point, reached
+
+    def map_pieces(self, work: Callable[[Piece], Result], *, fine: bool = False, threads: int = 1) -> list[Result]:
+        """`work` on every piece of the distinct histories, in their order. Every rank gets all the results."""
+        numbers, with_gradient = list(self.pieces), torch.is_grad_enabled()
+        shares = [numbers[first::threads] for first in range(min(threads, len(numbers)))]
+
+        def run(share: list[int]) -> list[tuple[int, Result]]:
+            with torch.set_grad_enabled(with_gradient):  # which each thread has for itself
+                return list(zip(share, map(work, self._worked_out(share, fine)), strict=True))
+
+        own = [result for results in self.processes.threaded(run, shares) for result in results]
+        self.processes.progress.advance()
+        return [result for _, result in sorted(self.processes.gather(own), key=lambda pair: pair[0])]
+
+    def _worked_out(self, numbers: list[int], fine: bool) -> Iterator[Piece]:
+        population = self.population
+        # An uneven clock needs rows for each width too, and only gaps of a set length miss the finer tables.
+        sharp = "anniversary" in population.components or population.structure.billing_cycles
+        fine = fine or (not self.rough and bool(population.clock.steady or sharp))
+        tables = Tables(population, self.grid, MEDIUM if fine else COARSE)
+        for histories, repeats in (self.pieces[number] for number in numbers):
+            coordinates = population.coordinates(histories)
+            theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])
+            timeline = population.timeline(histories)
+            yield Piece(repeats, tables, theta, timeline, tables.posterior(theta, timeline, normalized=True))
+
+    def at(self, values: np.ndarray) -> Point:
+        if self.curvature is None:
+            self.curvature = self._score_covariance(values)
+        total = self.without_prior(values) + np.append(*self.log_prior(values))
+        return Point(values, total[0], total[1:], self.curvature)
+
+    @torch.enable_grad()
+    def without_prior(self, values: np.ndarray) -> np.ndarray:
+        """[1 + N] the log-likelihood, then its gradient."""
+        self.free.set(values)
+
+        def with_gradient(piece: Piece) -> np.ndarray:
+            log_likelihood = piece.repeats @ piece.posterior.log_likelihood
+            return np.append(log_likelihood.item(), self.free.gradient(log_likelihood))
+
+        return np.sum(self.map_pieces(with_gradient, threads=self.processes.threads), 0)
+
+    def log_prior(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        slope = self.free.precision @ (self.free.centre - values)
+        return slope @ (values - self.free.centre) / 2, slope
+
+    def of(self, histories: Histories, processes: ProcessGroup) -> "PeriodicSurface":
+        return PeriodicSurface(self.population, histories, processes=processes, grid=self.grid)
+
+    def hessian(self, values: np.ndarray, moved: np.ndarray, step: float = 0.03) -> np.ndarray:
+        """[n, n] minus the second derivatives in the values at the places `moved`, by differences of gradients.
+
+        On a sample, or a flat ridge, these can bend the wrong way. Such directions take the scores' covariance instead.
+        """
+        self.curvature = self._score_covariance(values)
+        nudged = [self.at(values + nudge).gradient for nudge in step * np.eye(len(values))[moved]]
+        falls = (self.at(values).gradient - np.array(nudged))[:, moved] / step
+        covariance = self.curvature[np.ix_(moved, moved)]
+        covariance = covariance + np.eye(len(moved)) * (1e-3 + 1e-9 * covariance.max())
+        if not (np.isfinite(falls).all() and np.isfinite(covariance).all()):
+            return covariance
+        ratios, axes = scipy.linalg.eigh((falls + falls.T) / 2, covariance)
+        return covariance @ axes * np.where(ratios < 0.1, 1, ratios) @ axes.T @ covariance
+
+    def by_customer(self) -> np.ndarray:
+        """[B] log-likelihoods, where no history was left out by sampling.
+
+        They come from the same tables for every model, since coarser ones lose a little on each gap.
+        """
+        return self._log_likelihoods(self.free.get(), fine=True)[self.place].numpy()
+
+    def _score_covariance(self, values: np.ndarray, step: float = 0.02) -> np.ndarray:
+        """[N, N] the outer product of the customers' scores, by differences, plus the prior's precision.
+
+        The season's many knots get a Poisson regression's information instead: the purchases near each.
+        """
+        covariance, moved = self.free.precision.copy(), np.flatnonzero(self.free.kinds != "season")
+        log_likelihoods = torch.stack(
+            [self._log_likelihoods(values + nudge) for nudge in step * np.eye(len(values))[moved]], 1
+        )
+        scores = ((log_likelihoods - self._log_likelihoods(values)[:, None]) / step).nan_to_num(0, 0, 0)
+        scores = scores - self.repeats @ scores / self.customers
+        covariance[np.ix_(moved, moved)] += (scores.T * self.repeats @ scores).numpy()
+        if len(knots := np.flatnonzero(self.free.kinds == "season")):
+            histories = self.histories
+            dates = (histories.now - histories.total_time)[histories.owner] + histories.elapsed
+            near = np.bincount((dates / YEAR * KNOTS).round().long() % KNOTS, self.repeats[histories.owner], KNOTS)
+            covariance[np.ix_(knots, knots)] += np.diag(near) - np.outer(near, near) / max(near.sum(), 1)
+        return covariance
+
+    @torch.no_grad()
+    def _log_likelihoods(self, values: np.ndarray, *, fine: bool = False) -> Tensor:
+        self.free.set(values)
+        return torch.cat(self.map_pieces(lambda piece: piece.posterior.log_likelihood.cpu(), fine=fine))
+
+
+def _sample(size: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """About `count` rows, taken systematically in proportion to their `size`, and the chance that each had."""
+    chance = size * count / size.sum()
+    for _ in range(4):  # what the certain rows cannot use goes to the others
+        chance = (chance * count / chance.clamp(max=1).sum()).clamp(max=1e6)
+    chance = chance.clamp(max=1)
+    order = size.argsort(stable=True)
+    rows = order[(chance[order].cumsum(0) + 0.5).floor().diff(prepend=chance.new_zeros(1)) > 0].sort().values
+    return rows, chance[rows]

@@ -1,0 +1,1 @@
+"""What the continuous and the periodic engine share, since both serve a renewal process with a lifetime."""

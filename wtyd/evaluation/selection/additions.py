@@ -1,0 +1,76 @@
+"""Choose the additions to the paper's model, one after another, by backtests inside the training window."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester
+from wtyd.evaluation.selection import rules
+from wtyd.evaluation.selection.rules import Verdict
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.predict.record import Choice
+
+SCREENING_STEPS = {"lapses": 20, "season": 3, "anniversary": 4, "dormancy": 6}
+"""The candidates in the order in which they are tried, with the Newton steps in which each must show promise."""
+TOO_SHORT = "the log is too short for a backtest"
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The chosen model as fitted at the latest origin, its backtests (the latest first), and each choice's reason."""
+
+    network: AmortizedModel
+    backtests: list[Backtest]
+    choices: dict[str, Choice]
+
+
+def select_additions(network: AmortizedModel, backtester: Backtester, asked: Mapping[str, bool | str]) -> Selection:
+    """`network` already has its whole periods and its calendar. `asked` says true, false or auto for each candidate."""
+    network = _adding(network, *(name for name in SCREENING_STEPS if asked[name] is True))
+    origins, backtests, choices = backtester.rolling_origins(network.population), [], {}
+    if origins:
+        backtests = backtester.following(backtester.at(network, origins[0]), origins)
+    for name in SCREENING_STEPS:
+        if asked[name] != "auto":
+            choices[name] = Choice(bool(asked[name]), forced=True, reason="as set")
+        elif not backtests:
+            choices[name] = Choice(False, forced=False, reason=TOO_SHORT)
+        else:
+            backtester.processes.progress.describe(f"trying {name}")
+            verdict, candidate = _try(name, backtester, backtests)
+            choices[name] = Choice(verdict.accepted, forced=False, reason=verdict.reason)
+            if verdict.accepted:
+                backtests = candidate
+    return Selection(backtests[0].fit.network if backtests else network, backtests, choices)
+
+
+def _try(name: str, backtester: Backtester, without: list[Backtest]) -> tuple[Verdict, list[Backtest]]:
+    """The verdict on one addition, and the backtests of the model that has it, if it got that far."""
+    if obstacle := rules.obstacle(name, without[0].population.structure):
+        return Verdict(False, obstacle), []
+    if (latest := _screened(name, backtester, without[0])) is None:
+        return Verdict(False, "the log shows no sign of it"), []
+    if not latest.fit.converged:
+        latest = backtester.at(latest.fit.network, latest.origin, curvature=latest.fit.curvature)
+    candidate = backtester.following(latest, [each.origin for each in without])
+    return rules.judge(name, without, candidate), candidate
+
+
+def _screened(name: str, backtester: Backtester, without: Backtest) -> Backtest | None:
+    """A few Newton steps with the addition. If it does not soon fit better than chance allows, it needs no backtest."""
+    steps = SCREENING_STEPS[name]
+    candidate = backtester.at(_adding(without.fit.network, name), without.origin, steps=steps)
+    if rules.fits_better(name, without, candidate):
+        return candidate
+    # Mild lapses can be lost in the rough grid's error, so a hint of them earns a second look on a finer one.
+    if name == "lapses" and rules.standard_errors([without], [candidate.log_predictive - without.log_predictive]) > 1:
+        candidate = backtester.at(
+            candidate.fit.network, without.origin, steps=steps, precision=replace(REFIT, rough=False)
+        )
+        if rules.fits_better(name, without, candidate):
+            return candidate
+    return None
+
+
+def _adding(network: AmortizedModel, *names: str) -> AmortizedModel:
+    population = network.population
+    return network.with_population(population.with_structure(population.structure.adding(*names)))

@@ -1,0 +1,1 @@
+"""How purchase rate and regularity vary from customer to customer."""

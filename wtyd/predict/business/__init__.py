@@ -1,0 +1,1 @@
+"""Forecasts by period, for the known customers and for those still to come."""

@@ -1,0 +1,1 @@
+"""Intervals for the population's parameters and for totals."""

@@ -1,0 +1,204 @@
+"""Estimation in whole periods: choose the additions and the head by backtests, then fit them to the whole sample."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from wtyd.data.customers import Customers
+from wtyd.data.histories import Histories
+from wtyd.data.periods import Periods
+from wtyd.data.sampling import thin
+from wtyd.data.settings import DAY
+from wtyd.data.tables.events import Span, seen
+from wtyd.engines.continuous.surface import ContinuousSurface
+from wtyd.engines.periodic.rough import RoughForecast
+from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
+from wtyd.engines.renewal.engine import Precision
+from wtyd.evaluation.backtest.backtester import REFIT, Backtester, head_inputs
+from wtyd.evaluation.backtest.errors import beside_baselines, model_error
+from wtyd.evaluation.selection.additions import Selection, select_additions
+from wtyd.evaluation.selection.head import HeadSelection, corrected, select_head
+from wtyd.heads.base import Head, build_head
+from wtyd.inference.amortized import AmortizedModel
+from wtyd.inference.mle.newton import maximize
+from wtyd.inference.mle.streamed import HistoryStream, StreamedSurface
+from wtyd.inference.mle.surface import VAGUE, covariance_from
+from wtyd.inference.parallel import ProcessGroup
+from wtyd.model.population import Population
+from wtyd.model.structure import EventCalendar, Structure
+from wtyd.model.subscribers import billing_cycles
+from wtyd.predict.fitted import Fitted
+from wtyd.predict.record import EventEffect
+from wtyd.predict.uncertainty.parameters import Z95
+from wtyd.training.estimation.conclusion import concluded
+from wtyd.training.estimation.settings import EstimationSettings
+
+# The backtests look at a sample of the customers. It is smaller where they buy often, but has a floor.
+BACKTESTED_CUSTOMERS, BACKTESTED_REPEATS, FEWEST_BACKTESTED = 25_000, 60_000, 2500
+# A pass over a model with additions costs several times more, so its final fit is to a weighted sample of histories:
+# a quarter as many as there are customers, within these bounds.
+FINAL_HISTORIES = (12_000, 18_000)
+STRUCTURE_CUSTOMERS = 5000  # who are searched for billing cycles
+
+
+def estimate_periodic(
+    fitted: Fitted,
+    customers: Customers,
+    events: Sequence[Span] | None,
+    processes: ProcessGroup,
+    stream: HistoryStream | None = None,
+) -> Fitted:
+    """`fitted` is in continuous time, as the gradient steps left it. The final fit goes on over any larger `stream`."""
+    settings, histories = EstimationSettings.of(fitted.config), customers.histories(fitted.coding)
+    with processes.progress.task("Backtesting"):
+        network = _in_whole_periods(fitted, customers, histories, events, processes)
+        # A backtest's passes are too short to gain from threads.
+        backtester = Backtester(_backtested(customers), fitted.coding, replace(processes, cores=1))
+        selection = select_additions(network, backtester, settings.additions)
+        processes.progress.describe("trying a head")
+        untaught = build_head(fitted.config).to(network.device) if settings.additions["correction"] else None
+        head = select_head(untaught, selection.backtests, settings.additions["correction"])
+        processes.progress.describe("measuring errors")
+        fitted = _with_backtests(fitted, backtester, selection, head)
+
+    with processes.progress.task("Maximizing the likelihood"):
+        surface = _final_surface(selection, histories, len(backtester.sample), processes)
+        top, converged = surface.maximize(settings.newton_steps)
+        if stream:
+            _, converged = maximize(StreamedSurface(surface, top, stream), settings.newton_steps)
+        known = surface.population.observed(backtester.sample.histories(fitted.coding))
+        network = selection.network.with_population(_covering(surface.population, known))
+        fitted = replace(fitted, network=network, head=_levelled(head, network.population, known, selection, processes))
+
+        information = None
+        if settings.interval_method != "none":
+            processes.progress.describe("estimating errors")
+            scale = stream.customers / len(customers) if stream else 1
+            fitted, information = _with_information(fitted, surface, histories, scale)
+        return concluded(fitted, histories, processes, converged, information)
+
+
+def _in_whole_periods(
+    fitted: Fitted, customers: Customers, histories: Histories, events: Sequence[Span] | None, processes: ProcessGroup
+) -> AmortizedModel:
+    """A copy of the network with the log's periods, billing cycles and events, and no other addition yet."""
+    network = copy.deepcopy(fitted.renewal_engine.network)
+    if EstimationSettings.of(fitted.config).newton and not network.population.has_networks:
+        _forget_gradient_steps(network)
+    if network.population.renewal.regularity.integer:  # chosen in continuous time, and then held
+        ContinuousSurface(network, histories, processes).maximize(EstimationSettings.of(fitted.config).newton_steps)
+    first, cutoff = float(customers.first_time.min()), customers.window.cutoff
+    resolution = fitted.log_settings({}).resolution / DAY
+    periods = Periods.detect(customers.times[customers.times <= cutoff], customers.window, resolution)
+    some = thin(customers, STRUCTURE_CUSTOMERS).histories(fitted.coding)
+    structure = Structure(
+        periods,
+        today=cutoff,
+        span=max(cutoff - first, periods.days),
+        typical_gap=network.units[0].item(),
+        calendar=EventCalendar(tuple(seen(events, first, cutoff)), tuple(map(tuple, events))) if events else None,
+        # In periods of more than a day, a billing cycle cannot be told from a habit.
+        billing_cycles=billing_cycles(some) if periods.days <= 1 else (),
+    )
+    return network.with_population(_covering(network.population.with_structure(structure), some))
+
+
+@torch.no_grad()
+def _forget_gradient_steps(network: AmortizedModel) -> None:
+    """Start the Newton steps from values that depend on the log alone.
+
+    They end anywhere near the top of a flat ridge, so where they start can tip a close choice. No seed should.
+    """
+    network.population.start_from(*network.units.tolist())
+    if (effects := network.population.prior.linear_weights()) is not None:
+        effects.zero_()
+
+
+@torch.no_grad()
+def _covering(population: Population, histories: Histories) -> Population:
+    """A copy whose shared grids reach as far as covariates move most of these customers' log rate or log k."""
+    on_grid = [block != "lifetime" for block in population.blocks]
+    shifts = population.prior(histories.covariates.to(population.device)).cpu()[:, on_grid]
+    spread = shifts.abs().amax(1).quantile(0.99).item()
+    return population.with_structure(replace(population.structure, covariate_spread=spread))
+
+
+def _backtested(customers: Customers) -> Customers:
+    affordable = int(len(customers) * BACKTESTED_REPEATS / max(customers.tally().sum(), 1))
+    return thin(customers, min(BACKTESTED_CUSTOMERS, max(affordable, FEWEST_BACKTESTED)))
+
+
+def _with_backtests(fitted: Fitted, backtester: Backtester, selection: Selection, head: HeadSelection) -> Fitted:
+    choices, backtests = selection.choices | {"correction": head.choice}, selection.backtests
+    if not backtests:
+        return fitted.with_record(choices=choices)
+    forecasts = [corrected(head.head, each.examples) for each in backtests]
+    return fitted.with_record(
+        choices=choices,
+        backtests=beside_baselines(backtester, backtests, forecasts),
+        model_error=model_error(fitted, backtests, forecasts, plain=not any(each.used for each in choices.values())),
+    )
+
+
+def _final_surface(
+    selection: Selection, histories: Histories, backtested: int, processes: ProcessGroup
+) -> PeriodicSurface:
+    population, customers = copy.deepcopy(selection.network.population), len(histories)
+    # In nats. The top of a large base's likelihood is blurred by the grid, and more so by a sample.
+    tolerance, most = 0.03 * max(customers / BACKTESTED_CUSTOMERS, 1), None
+    if population.additions():
+        most = int(np.clip(customers // 4, *FINAL_HISTORIES))
+        tolerance = max(tolerance, 0.1 * (customers / most - 2))
+    curvature = selection.backtests[0].fit.curvature if selection.backtests else None
+    if curvature is not None:
+        curvature = curvature * customers / backtested
+    return PeriodicSurface(
+        population, histories, Precision(tolerance, most_histories=most), processes, curvature=curvature
+    )
+
+
+def _levelled(
+    chosen: HeadSelection, population: Population, known: Histories, selection: Selection, processes: ProcessGroup
+) -> Head | None:
+    """The head, set so that the final model's total for the `known` customers moves only as the backtests say."""
+    if chosen.head is None:
+        return None
+    surface = PeriodicSurface(population, known, EVERY_HISTORY_ROUGHLY, processes)
+    forecast, head = RoughForecast.of(surface, [selection.backtests[-1].origin.periods]), copy.deepcopy(chosen.head)
+    head.set_level(*head_inputs(population, known, forecast), chosen.log_level)
+    return head
+
+
+def _with_information(
+    fitted: Fitted, surface: PeriodicSurface, histories: Histories, scale: float
+) -> tuple[Fitted, np.ndarray | None]:
+    """The model with its events' effects and its forecast's covariance, and the information on its own free values.
+
+    All are for `scale` times as many customers. The season is held at its estimate unless there are events, which it
+    could stand in for.
+    """
+    population, events = copy.deepcopy(fitted.population), fitted.population.clock.events
+    if not events:  # whose effects, unlike the others, need the finer grid and the whole sample
+        surface = PeriodicSurface(population, histories, REFIT, replace(surface.processes, cores=1))
+    free = surface.free
+    values, own = free.get(), len(free.own.low)
+    inside = (values > free.low + 1e-6) & (values < free.high - 1e-6)
+    moved = np.flatnonzero((free.kinds == "own") | (inside & ((free.kinds != "season") | bool(events))))
+    information = surface.hessian(values, moved) * scale
+    if not np.isfinite(information).all():
+        return fitted, None
+
+    covariance, effects = covariance_from(information), []
+    errors = dict(zip(moved, np.sqrt(np.diag(covariance)), strict=True))
+    for name, place in zip(events.names if events else [], np.flatnonzero(free.kinds == "events"), strict=True):
+        error = float(errors.get(place, 1.0))
+        factor, low, high = (math.exp(values[place] + z * error) for z in (0, -Z95, Z95))
+        effects.append(EventEffect(name, factor, low, high, error))
+    fitted = fitted.with_record(
+        event_effects=effects, forecast_covariance=covariance_from(information[:own, :own]).tolist()
+    )
+    return fitted, np.linalg.inv(covariance[:own, :own]) - VAGUE * np.eye(own)

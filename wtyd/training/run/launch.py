@@ -1,0 +1,97 @@
+"""`wtyd train` and `train.py`: the command line, handed to Hydra."""
+
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig
+
+from wtyd.errors import WtydError
+from wtyd.training.config.composition import CONF, explained, to_plain
+from wtyd.training.config.text_settings import for_hydra, split
+from wtyd.training.ranks.signals import stoppable
+from wtyd.training.run.startup import quick_imports
+
+_SETTING = re.compile(r"[+~]*[\w./@]+=|~")
+_FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--info", "-i", "--config-dir", "-cd", "--config-name", "-cn")
+
+
+def launch(words: Sequence[str]) -> None:
+    """Run with `words` as the arguments. Hydra's own flags, such as -m and --cfg, work as usual."""
+    flags, settings = _sort(words)
+    command, multirun = sys.argv, bool({"-m", "--multirun"} & set(flags))
+    settings = [for_hydra(word, multirun) for word in settings]
+    with explained():
+        overrides = OverridesParser.create().parse_overrides(settings)
+    chosen = {each.key_or_group: split(each.get_value_string()) for each in overrides if each.value_type}
+    if multirun and "ddp" in chosen.get("trainer.strategy", chosen.get("trainer", [])):
+        raise WtydError("--multirun cannot use ddp, which runs the whole command on each rank. Use trainer=ddp_spawn.")
+    started_together = "TORCHELASTIC_RUN_ID" in os.environ or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    if started_together and "out" not in chosen:
+        raise WtydError("Ranks that are started together need one folder between them. Set out=FOLDER.")
+    failures: list[WtydError] = []
+
+    @hydra.main(str(CONF), "config", version_base="1.3")
+    def main(config: DictConfig) -> None:
+        sys.argv = command  # what Lightning runs again for each rank
+        job = HydraConfig.get()
+        try:
+            plain = to_plain(config)
+            if multirun:
+                plain["out"] = job.runtime.output_dir
+                swept = (word for word in job.overrides.task if len(chosen.get(word.partition("=")[0], ())) > 1)
+                print(f"Job {job.job.num}:", *swept, file=sys.stderr)
+            with quick_imports():
+                from wtyd.training.run.stages import (
+                    train_command,  # after Hydra has answered --help and checked the keys
+                )
+
+            train_command(plain, in_sweep=multirun)
+        except WtydError as error:  # Hydra would add lines of its own, and one refusal should not stop a grid
+            failures.append(error)
+            if multirun:
+                print(f"Job {job.job.num} was refused: {error}", file=sys.stderr)
+
+    sys.argv = [command[0], *flags, *settings]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way and exit
+    try:
+        with explained(), stoppable():
+            main()
+    finally:
+        sys.argv = command
+    if failures:
+        raise WtydError(f"{len(failures)} of the jobs were refused, as said above.") if multirun else failures[0]
+
+
+def _sort(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Hydra's flags, and the settings, in which a bare LOG has become `data.path`."""
+    flags: list[str] = []
+    settings: list[str] = []
+    logs: list[str] = []
+    for before, word in zip(["", *words], words, strict=False):
+        if os.path.lexists(word) and before not in _FLAGS_WITH_VALUES:
+            logs.append(word)
+        elif word.startswith("-") or before in _FLAGS_WITH_VALUES:
+            flags.append(word)
+        elif len(word) > 1 and word[0] == word[-1] == "'" and _SETTING.match(word[1:]):  # cmd.exe keeps such quotes
+            settings.append(word[1:-1])
+        else:
+            (settings if _SETTING.match(word) else logs).append(word)
+    if len(logs) > 1 and (strays := [log for log in logs if not os.path.lexists(log) and not set(log) & set("*?[")]):
+        other = next(log for log in logs if log is not strays[-1])
+        raise WtydError(f"Both {other} and {strays[-1]} look like logs. Write settings as key=value.")
+    if logs:
+        paths = [_carried(f"LOG{number}", str(Path(log))) for number, log in enumerate(logs)]
+        settings.insert(0, f"data.path={paths[0] if len(paths) == 1 else '[' + ','.join(paths) + ']'}")
+    return flags, settings
+
+
+def _carried(name: str, path: str) -> str:
+    """Through the environment: a file's name may hold characters that Hydra's grammar cannot carry."""
+    os.environ[f"WTYD_{name}"] = path
+    return f"${{oc.env:WTYD_{name}}}"
