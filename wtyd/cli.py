@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import json
 import os
 import sys
@@ -27,6 +28,8 @@ def main(words: Sequence[str] | None = None) -> None:
     words = sys.argv[1:] if words is None else words
     keep_freed_memory()
     atexit.register(gc.freeze)  # or the interpreter spends its last second collecting torch's objects
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may hold letters that the console's encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", WtydWarning)
@@ -240,11 +243,16 @@ def _values(words: list[str], prefix: str) -> dict[str, Any]:
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
 
+    from wtyd.training.config.text_settings import is_text, text_value
+
     values = {}
     for word in words:
         key, equals, text = word.partition("=")
         if not equals or not key.startswith(prefix):
             raise WtydError(f"{word} is not understood here. Settings look like {prefix}KEY=VALUE; see --help.")
+        if is_text(key):
+            values[key.removeprefix(prefix)] = text_value(key, text)
+            continue
         try:
             override = OverridesParser.create().parse_override(word)
             values[key.removeprefix(prefix)] = text if override.is_sweep_override() else override.value()

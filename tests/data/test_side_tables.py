@@ -52,7 +52,7 @@ def summaries():
 
 
 def opened(table, record=None):
-    return open_rfm(table, LogSettings(time_unit="day"), 1.0, False, NO_DATES, record)
+    return open_rfm(table, LogSettings(), 1.0, False, NO_DATES, record)
 
 
 def test_a_marketers_summary_table_is_refused():

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.present import open_for_scoring
+from wtyd.data.present import memory_of, open_for_scoring
 from wtyd.data.settings import LogSettings
 from wtyd.data.store.file import Store
 from wtyd.data.store.prepare import open_store
@@ -43,6 +43,10 @@ class CustomerBase(ABC):
         """The cutoff as text, where it has a date."""
         return self.window.show(self.window.cutoff)
 
+    def memory(self) -> dict[str, Any]:
+        """What a model keeps of how its training data were read. It holds no id and no cell."""
+        return {}
+
     @abstractmethod
     def blocks(self, *, ids: bool = True) -> Iterator[Customers]:
         """Everyone who is known at the cutoff, a block at a time."""
@@ -67,6 +71,9 @@ class LogBase(CustomerBase):
         self.notes, self.warnings = [note for note in store.notes if note not in store.warnings], store.warnings
         if store.reused:
             self.notes.append("The log is unchanged, so its store is reused.")
+
+    def memory(self) -> dict[str, Any]:
+        return memory_of(self.store, self.window)
 
     def blocks(self, *, ids: bool = True) -> Iterator[Customers]:
         return read_customers(self.store, self.window, ids=ids)
@@ -96,6 +103,9 @@ class SummaryBase(CustomerBase):
     @property
     def as_of(self) -> str | None:
         return None if self.given.is_table else super().as_of
+
+    def memory(self) -> dict[str, Any]:
+        return self.given.memory
 
     def blocks(self, *, ids: bool = True) -> Iterator[Customers]:
         done = 0

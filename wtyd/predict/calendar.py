@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from wtyd.data.reader.columns import listing
+from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.data.tables.events import read_events, seen, updated
 from wtyd.data.window import Window
-from wtyd.errors import WtydError
+from wtyd.errors import WtydError, warn
 from wtyd.predict.fitted import Fitted
 
 
@@ -19,8 +20,9 @@ def with_calendar(fitted: Fitted, source: Any, settings: LogSettings) -> Fitted:
         raise WtydError(
             "This model was trained without a calendar, so it knows no event's effect. Train with calendar=FILE."
         )
-    calendar = fitted.structure.calendar
-    spans = updated([list(span) for span in calendar.spans], read_events(source, settings))
+    calendar, reading = fitted.structure.calendar, Reading()
+    spans = updated([list(span) for span in calendar.spans], read_events(source, settings, reading))
+    warn(reading.cautions)
     structure = replace(fitted.structure, calendar=replace(calendar, spans=tuple(map(tuple, spans))))
     network = fitted.renewal_engine.network.with_population(fitted.population.with_structure(structure))
     return replace(fitted, network=network)

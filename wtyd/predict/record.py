@@ -74,6 +74,7 @@ class FitRecord:
     cutoff: float | None = None  # in days since 1970; a summary table has none
     customers: int | None = None
     time_unit: float | None = None  # the days in a summary table's unit, or in a period of the BG/BB
+    reading: Mapping[str, Any] = field(default_factory=dict)  # how the log was read, so that later ones are alike
 
     # The gradient steps
     steps: int | None = None

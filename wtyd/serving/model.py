@@ -11,6 +11,7 @@ import pyarrow as pa
 import torch
 
 from wtyd.data.covariates import describe_unseen
+from wtyd.data.reader.table import from_series
 from wtyd.data.tables.plan import Plan
 from wtyd.data.window import Date
 from wtyd.durations import Duration
@@ -129,7 +130,7 @@ class Model:
         if not len(frame):
             raise WtydError("The table of covariates is empty. Give a row for each new customer.")
         needed = [each.name for each in fitted.coding.covariates if each.name in frame]
-        table = pa.table({name: pa.Array.from_pandas(frame[name]) for name in needed})
+        table = pa.table({name: from_series(frame[name]) for name in needed})
         coded = torch.from_numpy(fitted.coding.encode(table, len(frame)))
         warn(describe_unseen(fitted.coding.unseen(table)))
         options = fitted.forecast_options(horizon=horizon, discount=discount, margin=margin, unlimited=unlimited)

@@ -194,7 +194,12 @@ class ScoredBase:
     def _split(self, name: str | None) -> Split:
         if name is None:
             return Split()
-        return ByCohort(COHORTS[name]) if name in COHORTS else ByCovariate(str(name), self.base.blocks(ids=False))
+        if name in COHORTS:
+            return ByCohort(COHORTS[name])
+        if changing := self.base.reading.get("changing", {}).get(name):
+            changes = f"{name!r} changes from order to order for {changing:,} customers"
+            warn([f"{changes}. All of a customer's forecast is counted under the value of their first order."])
+        return ByCovariate(str(name), self.base.blocks(ids=False))
 
     def _require_enough(self, variational: bool) -> None:
         """A summary table is enough for some models only."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from wtyd.data.base import CustomerBase, SummaryBase
 from wtyd.data.batches import Source
 from wtyd.data.histories import Histories
+from wtyd.data.reading import Reading
 from wtyd.data.sampling import Folds, TrainingData
 from wtyd.data.tables.events import Span, read_events
 from wtyd.data.truncation import left_truncation_warnings
@@ -45,8 +46,10 @@ class Prepared:
 
     @classmethod
     def from_data(cls, data: TrainingData, config: Config) -> "Prepared":
-        base, settings, warnings = data.base, log_settings(config), []
-        events = None if config["calendar"] is None else read_events(config["calendar"], settings)
+        base, settings, warnings = data.base, log_settings(config), list[str]()
+        reading = Reading()
+        events = None if config["calendar"] is None else read_events(config["calendar"], settings, reading)
+        warnings += reading.cautions
         if base.has_purchase_dates:
             warnings += left_truncation_warnings(data.customers)
         elif not config.get("bg_bb"):
@@ -64,6 +67,7 @@ class Prepared:
             cutoff=base.window.cutoff if base.as_of else None,
             customers=data.folds.customers if base.has_purchase_dates else base.count_known()[0],
             time_unit=base.unit if isinstance(base, SummaryBase) else None,
+            reading=base.memory(),
         )
         period = bg_bb_period(config)
         network = BgBb(period) if period else start_network(config, data.histories)

@@ -169,11 +169,11 @@ class MemoryTable(Table):
         if isinstance(self._data, pa.Table):
             return self._data.column(column)
         if column not in self._converted:
-            self._converted[column] = _from_series(self._data.iloc[:, column])
+            self._converted[column] = from_series(self._data.iloc[:, column])
         return self._converted[column]
 
 
-def _from_series(series: pd.Series) -> pa.Array:
+def from_series(series: pd.Series) -> pa.Array:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if isinstance(getattr(series.dtype, "categories", series).dtype, pd.IntervalDtype):  # bands, as pd.cut makes them

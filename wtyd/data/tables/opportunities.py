@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from wtyd.data.customers import Customers, read_customers
-from wtyd.data.present import open_for_scoring
+from wtyd.data.present import memory_of, open_for_scoring
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.data.store.file import Store
@@ -19,7 +19,7 @@ from wtyd.data.window import Date, Window, observed_until
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
 
-_OTHER_UNIT = 4  # the least ratio of two usual units, weeks and months
+_OTHER_UNIT = 3  # times the age in training; the nearest two units, weeks and months, differ by more
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class RfmInput:
     reading: dict[str, Any]
     notes: list[str]
     warnings: list[str]
+    memory: dict[str, Any]  # what a model that is trained on it keeps of the reading
     held_out: np.ndarray | None = None  # [2, n] from a log: the holdout's purchases, and recency at its end
 
     @property
@@ -63,17 +64,12 @@ def open_rfm(
             raise WtydError(
                 f"BG/BB's period is {unit:g} days, unlike data.time_unit={settings.time_unit}. Make them agree."
             )
-        unit_taken = f"Took the table's times to be in units of {unit:g} days. If not, set data.time_unit."
-        if unit == 1:
-            unit_taken = unit_taken.replace("units of 1 ", "")
-        reading.note(unit_taken)
-        oldest = (record or {}).get("reading", {}).get("oldest")
-        if oldest and not 1 / _OTHER_UNIT < rfm.total_time.max() * rfm.unit / oldest < _OTHER_UNIT:
-            ages = f"{rfm.total_time.max() * rfm.unit:,.0f} days old, and the model's was {oldest:,.0f}"
-            reading.remarks.remove(unit_taken)
-            reading.caution(f"{unit_taken} Its oldest customer is then {ages}.")
+        oldest = float(rfm.total_time.max() * rfm.unit)
+        if record is not None and not settings.time_unit:
+            _tell_the_assumed_unit(rfm.unit, oldest, record.get("reading", {}).get("oldest"), reading)
         notes = [note for note in reading.notes() if note not in reading.warnings()]
-        return RfmInput(rfm, Window(0.0, 0.0, None, unit), reading.summary(), notes, reading.warnings())
+        window = Window(0.0, 0.0, None, unit)
+        return RfmInput(rfm, window, reading.summary(), notes, reading.warnings(), {"oldest": oldest})
     if not discrete or not unit:
         return None
     with ExitStack() as stack:
@@ -86,11 +82,23 @@ def open_rfm(
         if merged and not any(dates.values()) and observed_until(store, settings) is None:
             _doubt_the_cut(store, window, unit, merged)
     late = store.customers - len(rfm)
-    left_out = f"{late:,} customers first bought after {window.show(window.cutoff)}, and are left out."
-    notes = [note for note in store.notes if note not in store.warnings] + [left_out] * (late > 0)
-    return RfmInput(
-        rfm, window, store.reading, notes, store.warnings + [left_out] * (late > 0 and "as_of" in dates), held_out
-    )
+    notes, warnings = [note for note in store.notes if note not in store.warnings], list(store.warnings)
+    if late:
+        notes.append(f"{late:,} customers first bought after {window.show(window.cutoff)}, and are left out.")
+    if late and "as_of" in dates:
+        warnings.append(notes[-1])
+    return RfmInput(rfm, window, store.reading, notes, warnings, memory_of(store, window), held_out)
+
+
+def _tell_the_assumed_unit(unit: float, oldest: float, oldest_in_training: float | None, reading: Reading) -> None:
+    """All three are in days."""
+    name = {1: "days", 7: "weeks", YEAR / 12: "months", YEAR: "years"}.get(unit, f"units of {unit:g} days")
+    sentence = f"Took the table's times to be in {name}, as in training. If they are not, set data.time_unit."
+    if oldest_in_training and not 1 / _OTHER_UNIT < oldest / oldest_in_training < _OTHER_UNIT:
+        ages = f"{oldest:,.0f} days old, and the model's was {oldest_in_training:,.0f}"
+        reading.caution(f"{sentence} Its oldest customer is then {ages}.")
+    else:
+        reading.note(sentence)
 
 
 def period_edges(window: Window, period: float, steps: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def currency_columns(log: Log) -> list[Column]:
 
 def converted_column(log: Log) -> Findings:
     """A column in one currency replaces an amount in several."""
-    if "money" in log.settled or not (mixed := _mixed(log)):
+    if _is_given(log) or not (mixed := _mixed(log)):
         return
     for column in money_columns(log.spare):
         codes = _codes(log, _currency_of(log, column))
