@@ -26,6 +26,8 @@ def settled_additions(config: Config) -> dict[str, Any]:
         settled["posterior"] = "exact"
     if config["renewal"].get("name") == "auto":
         settled["renewal"] = {**config["renewal"], "name": "weibull"}
+    if config["heterogeneity"].get("name") == "auto":
+        settled["heterogeneity"] = {**config["heterogeneity"], "name": "gamma"}
     if config["head"].get("name") == "auto":
         settled["head"] = {**config["head"], "name": "linear"}
     return settled
