@@ -69,3 +69,9 @@ def test_prepare_keeps_values_as_typed_and_prints_any_name(tmp_path, monkeypatch
     paths = [str(tmp_path / name) for name in ("log.csv", "store.parquet")]
     main(["prepare", *paths, "data.customer_column=Клиент", "data.drop={sku:1.10}"])
     assert b"holds 2 customers" in console.buffer.getvalue()
+
+
+def test_a_fit_names_the_word_that_it_took_for_an_unknown_number(log):
+    ages = (20 + log.customer_id % 50).astype(str).mask(log.customer_id % 80 == 0, "withheld")
+    with pytest.warns(wtyd.WtydWarning, match="count as unknown: withheld"):
+        wtyd.fit(log.assign(age=ages), *QUICK, experiment="pareto_nbd", covariates=["age"])

@@ -155,6 +155,11 @@ class Coding:
         return {(each.name, label) for each in self.covariates for label in each.unseen(_column(table, each.name))}
 
 
+def describe_unknown_numbers(coding: Coding, table: pa.Table) -> list[str]:
+    """For training, whose coding has taken words among numbers for unknown numbers."""
+    return describe_unseen({(name, label) for name, label in coding.unseen(table) if label.endswith(_UNKNOWN)})
+
+
 def describe_unseen(unseen: set[tuple[str, str]]) -> list[str]:
     sentences = []
     for name in sorted({name for name, _ in unseen}):

@@ -81,7 +81,7 @@ def summarize(
             "fingerprint": everyone.fingerprint,
             "reading": base.reading,
         },
-        "warnings": [*base.warnings, *fitted.record.warnings, *everyone.summary["warnings"]],
+        "warnings": list(dict.fromkeys([*base.warnings, *fitted.record.warnings, *everyone.summary["warnings"]])),
     }
     return Evaluation(fitted, summary, everyone, backtest)
 

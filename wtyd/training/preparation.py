@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from wtyd.data.base import CustomerBase, SummaryBase
 from wtyd.data.batches import Source
+from wtyd.data.covariates import describe_unknown_numbers
 from wtyd.data.histories import Histories
 from wtyd.data.reading import Reading
 from wtyd.data.sampling import Folds, TrainingData
@@ -57,6 +58,7 @@ class Prepared:
             require_poisson(config, memoryless, variational=config["objective"]["name"] == "elbo")
         if settings.covariates and config["prior"]["name"] == "global":
             warnings.append("prior=global makes no use of data.covariates. Use prior=loglinear for that.")
+        warnings += describe_unknown_numbers(data.coding, data.customers.covariate_table())
         spend, doubts = learn_spend(data.customers, data.coding, config["spend"])
 
         kept = shareable(config)
