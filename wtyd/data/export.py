@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyarrow.parquet as pq
 
 from wtyd.atomic import atomic_path
 from wtyd.errors import WtydError
+from wtyd.terminal import discard, printable
 
 Write = Callable[[pa.Table], None]
 
@@ -20,12 +22,15 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
 
+class ReaderLeft(BrokenPipeError):
+    """The program that reads a table from stdout, such as `head`, has seen enough."""
+
+
 @contextmanager
 def table_writer(path: str | os.PathLike[str] | None) -> Iterator[Write]:
     """Yield a function that appends a table to a .csv or .parquet file, or to CSV on stdout for None."""
     if path is None:
         yield _csv_writer(_to_stdout)
-        sys.stdout.flush()
         return
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".parquet"):
@@ -37,11 +42,27 @@ def table_writer(path: str | os.PathLike[str] | None) -> Iterator[Write]:
 
 def _to_stdout(data: bytes) -> None:
     """As UTF-8, whatever the locale."""
-    if hasattr(sys.stdout, "buffer"):
-        sys.stdout.flush()
-        sys.stdout.buffer.write(data)
-    else:
+    if sys.stdout.isatty():
+        data = printable(data.decode()).encode()
+    if not hasattr(sys.stdout, "buffer"):
         sys.stdout.write(data.decode())
+        return
+    sys.stdout.flush()
+    rest = memoryview(data)
+    try:
+        while rest:  # an unbuffered stream takes what fits, and raises its error only at the next write
+            if not (written := sys.stdout.buffer.write(rest)):
+                time.sleep(0.01)  # a full pipe that does not block
+            rest = rest[written or 0 :]
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        discard(sys.stdout)
+        if isinstance(error, BrokenPipeError):
+            raise ReaderLeft from error
+        raise WtydError(
+            f"Cannot write the whole table to the standard output: {error.strerror}. What it holds is cut short. "
+            "Free some space, or write elsewhere with -o FILE."
+        ) from error
 
 
 def _csv_writer(emit: Callable[[bytes], object]) -> Write:
