@@ -28,7 +28,7 @@ def scratch_folder() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as name:
         lock, files = FileLock(Path(name, _LOCK), thread_local=False), Path(name, "files")
         files.mkdir()
-        with suppress(NotImplementedError):  # a file system without locks
+        with suppress(NotImplementedError, OSError):  # a file system without locks
             lock.acquire()
             Path(name, _WAS_LOCKED).touch()
         try:
