@@ -6,11 +6,22 @@ from collections.abc import Iterable
 
 
 class WtydError(ValueError):
-    """Bad input or settings. The message is one line that names the cause and the fix."""
+    """Bad input or settings. The message is one line that names the cause and the fix.
+
+    Example:
+        >>> try:
+        ...     wtyd.fit("orders.csv")
+        ... except wtyd.WtydError as error:
+        ...     print(error)
+    """
 
 
 class WtydWarning(UserWarning):
-    """A result was produced, but something about it deserves a look."""
+    """A result was produced, but something about it deserves a look.
+
+    Example:
+        >>> warnings.simplefilter("error", wtyd.WtydWarning)  # makes each such warning an exception
+    """
 
 
 def warn(sentences: Iterable[str]) -> None:

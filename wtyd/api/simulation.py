@@ -27,11 +27,19 @@ def simulate(
     model: Model | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
-    """An order log from a fitted `model`, or from a retailer whose parts the settings choose.
+    """Simulate an order log, with the columns `customer_id`, `date` and `amount`. The shop opens on 2019-01-01.
 
-    `parameters` are in days, named as in `Model.parameters`.
+    Args:
+        customers: How many customers to simulate. Their first purchases are spread evenly over the `length`.
+        *overrides: Settings that choose the shop's parts and additions, such as `"renewal=gamma"` or `"season=true"`.
+        length: How long the shop trades, such as `"3y"`.
+        seed: The same seed gives the same log.
+        parameters: Population parameters to set, in days and named as in `Model.parameters`.
+        model: A fitted model to simulate from. It brings its own parts, so it cannot be given with settings.
+        **settings: The same as `overrides`, as keywords.
 
-    >>> simulate(5000, "renewal=gamma", length="3y", parameters={"s_k": 8})
+    Example:
+        >>> orders = wtyd.simulate(5000, "renewal=gamma", length="3y", parameters={"s_k": 8})
     """
     fitted = model._fitted if model else None
     orders = simulated_log(customers, overrides, settings, length, seed, parameters or {}, fitted)

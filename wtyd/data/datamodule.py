@@ -28,6 +28,10 @@ class HistoryDataModule(LightningDataModule):
 
     An epoch is one pass over the training customers. Validation uses customers who are held out of training.
     Testing and predicting cover everyone who is known at the cutoff, in large blocks.
+
+    Example:
+        >>> data = wtyd.HistoryDataModule.from_orders(orders, cutoff="2024-06-30", batch_size=64)
+        >>> Trainer(max_epochs=3).fit(module, data)
     """
 
     def __init__(

@@ -12,9 +12,23 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Histories:
-    """B customers and their G gaps between purchases, the inter-transaction times (ITTs) of Eq. 1, unpadded.
+    """A batch of B customers and their G gaps between purchases, the inter-transaction times (ITTs) of Eq. 1.
 
-    Times are float64 days.
+    The gaps are not padded: they lie in one tensor, customer after customer. `owner` gives each gap's customer, and
+    `sum` and `mean` pool values by customer. Times are float64 days.
+
+    Args:
+        gaps: [G] the time from each purchase to the same customer's next.
+        frequency: [B] each customer's repeat purchases, which is also their number of gaps.
+        recency: [B] the time from the first purchase to the last.
+        total_time: [B] the time from the first purchase to the cutoff.
+        covariates: [B, C] the coded covariates.
+        now: [B] the cutoff, in days since 1970. It is NaN where no date is known.
+
+    Example:
+        >>> histories = wtyd.Histories.of([[10.0, 20.0], []], total_time=[45.0, 8.0])
+        >>> histories.mean(histories.gaps)
+        tensor([15.,  0.], dtype=torch.float64)
     """
 
     gaps: Tensor  # [G], customer after customer

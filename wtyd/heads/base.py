@@ -19,7 +19,17 @@ LARGEST_LOG_FACTOR = 1.2  # a factor of 3.3 either way
 
 @dataclass(frozen=True)
 class HeadInputs:
-    """B customers as a head meets them: their `histories` in whole periods, and what the model made of them."""
+    """B customers as a head meets them: their `histories` in whole periods, and what the model made of them.
+
+    Args:
+        population: The fitted population.
+        histories: The customers' purchases so far.
+        p_alive: [B] the chance that each has not left.
+        rate_if_alive: [B] the purchases a day that each makes in the long run, if they have not left.
+
+    Example:
+        >>> log_pace = (inputs.p_alive * inputs.rate_if_alive).log()
+    """
 
     population: Population
     histories: Histories
@@ -32,7 +42,16 @@ class HeadInputs:
 
 @dataclass(frozen=True)
 class Examples:
-    """What a head learns from at one origin of a backtest: the model's forecast, and what the customers then did."""
+    """What a head learns from at one origin of a backtest: the model's forecast, and what the customers then did.
+
+    Args:
+        inputs: The customers as they were known at the origin.
+        expected: [B] the purchases that the model forecast from there to the cutoff.
+        actual: [B] the purchases that they made.
+
+    Example:
+        >>> misses = torch.cat([each.actual - each.expected for each in examples])
+    """
 
     inputs: HeadInputs
     expected: Tensor  # [B] purchases

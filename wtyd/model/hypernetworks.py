@@ -44,7 +44,15 @@ class Hypernetwork(Part, nn.Module):
 
 
 class GlobalPrior(Hypernetwork):
-    """The same parameters for everyone."""
+    """The same parameters for everyone.
+
+    Args:
+        covariates: The number of coded covariates. WTYD supplies it.
+        declared: The population's parameters, each with its block. WTYD supplies them.
+
+    Example:
+        >>> model = wtyd.fit(orders, "prior=global")
+    """
 
     def __init__(self, covariates: int, declared: Declared) -> None:
         super().__init__(covariates, declared, blocks=())
@@ -54,7 +62,17 @@ class GlobalPrior(Hypernetwork):
 
 
 class LogLinearPrior(Hypernetwork):
-    """Each covariate multiplies each scale by a factor of its own."""
+    """Each covariate multiplies each scale by a factor of its own.
+
+    Args:
+        covariates: The number of coded covariates. WTYD supplies it.
+        declared: The population's parameters, each with its block. WTYD supplies them.
+        blocks: Which of `lifetime`, `rate` and `regularity` the covariates may move.
+        shapes: Whether they move each block's shape as well as its scale.
+
+    Example:
+        >>> model = wtyd.fit(orders, "prior=loglinear", "prior.blocks=[rate]", covariates=["channel"])
+    """
 
     def __init__(
         self, covariates: int, declared: Declared, blocks: Sequence[str] = BLOCKS, shapes: bool = False
@@ -70,7 +88,19 @@ class LogLinearPrior(Hypernetwork):
 
 
 class MlpPrior(Hypernetwork):
-    """A small network, for effects that bend or interact. Its weights have a normal prior of precision `penalty`."""
+    """A small network, for effects of covariates that bend or interact.
+
+    Args:
+        covariates: The number of coded covariates. WTYD supplies it.
+        declared: The population's parameters, each with its block. WTYD supplies them.
+        blocks: Which of `lifetime`, `rate` and `regularity` the covariates may move.
+        shapes: Whether they move each block's shape as well as its scale.
+        hidden: The width of its one hidden layer.
+        penalty: The precision of a normal prior on its weights.
+
+    Example:
+        >>> model = wtyd.fit(orders, "prior=mlp", "prior.hidden=8", covariates=["age", "first_amount"])
+    """
 
     def __init__(
         self,

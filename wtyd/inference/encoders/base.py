@@ -19,6 +19,22 @@ class Encoder(Part, nn.Module):
     The MLP takes fixed features, standardized on training data, then `read`'s learned features and the shift that
     the customer's covariates give to the parameters. The fixed `inputs` are `engineered` ratios, the `paper`'s
     statistics (Eq. 26), or `raw`: the count and the times alone, so that all else must be learned from the ITTs.
+
+    Args:
+        outputs: How many numbers the objective needs for each customer. WTYD supplies it.
+        shifts: How many population parameters the covariates move. WTYD supplies it.
+        hidden: The widths of the MLP's layers.
+        fixed: How many columns a subclass's `features` adds to those of this class.
+        learned: How many columns a subclass's `read` returns.
+        inputs: The fixed features to start from: `engineered`, `paper` or `raw`.
+
+    Example:
+        >>> class MeanLogGap(Encoder):
+        ...     def __init__(self, outputs, shifts, hidden=(64, 64)):
+        ...         super().__init__(outputs, shifts, hidden, learned=1)
+        ...     def read(self, histories):
+        ...         return histories.mean(histories.log_gaps)[:, None]
+        >>> model = wtyd.fit(orders, encoder=MeanLogGap)
     """
 
     centre: Tensor
@@ -109,7 +125,20 @@ class Encoder(Part, nn.Module):
 
 
 class MlpEncoder(Encoder):
-    """Adds sums of the ITTs' powers 0.1, 0.2, ... (Eq. 26); `engineered`, as log power means; `raw`, none."""
+    """Reads sums of the ITTs' powers 0.1, 0.2, ... (Eq. 26).
+
+    With `engineered` inputs they enter as log power means, and with `raw` inputs they are left out.
+
+    Args:
+        outputs: How many numbers the objective needs for each customer. WTYD supplies it.
+        shifts: How many population parameters the covariates move. WTYD supplies it.
+        hidden: The widths of the MLP's layers.
+        powers: How many powers to take, up to 50.
+        inputs: The fixed features to start from: `engineered`, `paper` or `raw`.
+
+    Example:
+        >>> model = wtyd.fit(orders, "encoder=mlp", "encoder.powers=10")
+    """
 
     def __init__(
         self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), powers: int = 25, inputs: str = "engineered"

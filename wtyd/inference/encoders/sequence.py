@@ -64,6 +64,19 @@ class SequenceEncoder(Encoder):
 
 
 class GruEncoder(SequenceEncoder):
+    """Reads each customer's ITTs with a gated recurrent unit, and averages its states.
+
+    Args:
+        outputs: How many numbers the objective needs for each customer. WTYD supplies it.
+        shifts: How many population parameters the covariates move. WTYD supplies it.
+        hidden: The widths of the MLP's layers.
+        width: The size of the vector that stands for each ITT.
+        inputs: The fixed features to start from: `engineered`, `paper` or `raw`.
+
+    Example:
+        >>> model = wtyd.fit(orders, "encoder=gru", "encoder.width=32")
+    """
+
     def __init__(
         self, outputs: int, shifts: int, hidden: Sequence[int] = (64, 64), width: int = 16, inputs: str = "engineered"
     ) -> None:
@@ -75,7 +88,19 @@ class GruEncoder(SequenceEncoder):
 
 
 class TransformerEncoder(SequenceEncoder):
-    """Self-attention without positions: in a renewal process the ITTs' order says nothing."""
+    """Self-attention without positions: in a renewal process the ITTs' order says nothing.
+
+    Args:
+        outputs: How many numbers the objective needs for each customer. WTYD supplies it.
+        shifts: How many population parameters the covariates move. WTYD supplies it.
+        hidden: The widths of the MLP's layers.
+        width: The size of the vector that stands for each ITT.
+        heads: The number of attention heads, which must divide `width`.
+        inputs: The fixed features to start from: `engineered`, `paper` or `raw`.
+
+    Example:
+        >>> model = wtyd.fit(orders, "encoder=transformer", "encoder.heads=4")
+    """
 
     def __init__(
         self,

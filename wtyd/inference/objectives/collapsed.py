@@ -21,6 +21,14 @@ class Collapsed(Objective):
     The bound is that of Burda, Grosse and Salakhutdinov (2016), and the wake phase Bornschein and Bengio's (2015).
     The bound's own gradient tells an encoder less the tighter the bound gets, and it tolerates proposals that
     are too narrow, which is the one fault that importance sampling cannot survive.
+
+    Args:
+        draws: The samples that are drawn for each customer at each step.
+        trim: The share of each tail that their noise leaves out.
+        guess: Whether the encoder corrects a hand-built guess at the posterior, or must give all of it.
+
+    Example:
+        >>> model = wtyd.fit(orders, "objective=collapsed", "objective.draws=36")
     """
 
     outputs = CODE_SIZE

@@ -38,6 +38,21 @@ class Factors:
 
 
 class Elbo(Objective):
+    """The paper's evidence lower bound, with independent Weibull factors for k, the rate and the lifetime.
+
+    Args:
+        draws: The samples that are drawn for each customer at each step.
+        trim: The share of each tail that their noise leaves out.
+        rao_blackwell: Whether the terms that have a closed form use it in place of samples (Eq. 35).
+        stratified: Whether the noise is a Latin hypercube, which has less variance than independent noise.
+        max_shape: The largest shape that a factor may have.
+        guess: Whether the encoder corrects a hand-built guess at the posterior, or must give all of it.
+        predictive_draws: The samples from which the predictive density is estimated (Eq. 40).
+
+    Example:
+        >>> model = wtyd.fit(orders, "objective=elbo", "objective.draws=32")
+    """
+
     outputs = 6
 
     def __init__(

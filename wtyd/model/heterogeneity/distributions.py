@@ -14,7 +14,21 @@ _ONE_DEVIATION = 0.841344746  # the share of a normal distribution that lies bel
 
 
 class Distribution:
-    """A subclass gives `log_density`, `mean` and `quantile`. Its parameters are [B], and arguments broadcast."""
+    """Base class for how a positive trait is spread over the customers. A `Heterogeneity` returns these.
+
+    A subclass gives `log_density`, `mean` and `quantile`. Its parameters are [B], and arguments broadcast.
+
+    Example:
+        >>> class ExponentialRates(Distribution):
+        ...     def __init__(self, scale):
+        ...         self.scale = scale
+        ...     def log_density(self, log_x):
+        ...         return log_x - self.scale.log() - log_x.exp() / self.scale
+        ...     def mean(self):
+        ...         return self.scale
+        ...     def quantile(self, probability):
+        ...         return -self.scale * (-probability).log1p()
+    """
 
     def log_density(self, log_x: Tensor) -> Tensor:
         """The log density of log X at `log_x`."""

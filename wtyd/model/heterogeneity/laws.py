@@ -41,7 +41,13 @@ class Heterogeneity(Part):
 
 
 class GammaHeterogeneity(Heterogeneity):
-    """The paper's choice: k is Gamma(s_k, r_k) and the rate is Gamma(s_lambda, r_lambda) (Eqs. 13 and 14)."""
+    """The paper's choice: k is Gamma(s_k, r_k) and the rate is Gamma(s_lambda, r_lambda) (Eqs. 13 and 14).
+
+    It takes no arguments.
+
+    Example:
+        >>> model = wtyd.fit(orders, heterogeneity=GammaHeterogeneity())
+    """
 
     rate_parameters = (
         Parameter("s_lambda"),
@@ -73,7 +79,13 @@ class GammaHeterogeneity(Heterogeneity):
 
 
 class LogNormalHeterogeneity(Heterogeneity):
-    """Log-normal rates, as in Abe (2009), and log-normal k. There are more very heavy buyers than under a Gamma."""
+    """Log-normal rates, as in Abe (2009), and log-normal k. There are more very heavy buyers than under a Gamma.
+
+    It takes no arguments. The fit estimates `median_gap` and `median_k`, and the spreads `sd_lambda` and `sd_k`.
+
+    Example:
+        >>> model = wtyd.fit(orders, heterogeneity=LogNormalHeterogeneity())
+    """
 
     rate_parameters = (
         Parameter("sd_lambda", 0.8, (0.05, 3.0)),

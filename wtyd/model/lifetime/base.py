@@ -55,7 +55,17 @@ class Lifetime(Part):
 
 
 class TimedLifetime(Lifetime):
-    """A lifetime that runs on the clock, whatever is bought. A subclass gives `log_survival`."""
+    """A lifetime that runs on the clock, whatever is bought. A subclass gives `log_survival`.
+
+    It also declares its population `parameters`, whose values then reach each method by name in `theta`.
+
+    Example:
+        >>> class Constant(TimedLifetime):
+        ...     parameters = (Parameter("mean_life", unit="window", meaning="lifetime"),)
+        ...     def log_survival(self, theta, start, wait):
+        ...         return -wait / theta["mean_life"]
+        >>> model = wtyd.fit(orders, lifetime=Constant)
+    """
 
     def log_survival(self, theta: Theta, start: Tensor, wait: Tensor) -> Tensor:
         """log P(lifetime > start + wait | lifetime > start)."""
@@ -112,7 +122,17 @@ class TimedLifetime(Lifetime):
 
 
 class CountedLifetime(Lifetime):
-    """A lifetime that ends at a purchase. A subclass gives `log_stays`."""
+    """A lifetime that ends at a purchase. A subclass gives `log_stays`.
+
+    It also declares its population `parameters`, whose values then reach each method by name in `theta`.
+
+    Example:
+        >>> class Geometric(CountedLifetime):
+        ...     parameters = (Parameter("odds", 3.0, meaning="odds of staying"),)
+        ...     def log_stays(self, theta, repeats):
+        ...         return -(repeats + 1) * (1 / theta["odds"]).log1p()
+        >>> model = wtyd.fit(orders, lifetime=Geometric)
+    """
 
     def log_stays(self, theta: Theta, repeats: Tensor) -> Tensor:
         """The log chance of still being a customer after that many repeat purchases; zero at -1."""

@@ -14,7 +14,13 @@ _SCALE = Parameter("scale_tau", 1.0, WIDE, unit="window", meaning="lifetime")
 
 
 class ParetoLifetime(TimedLifetime):
-    """Pareto type II (Eq. 12): everyone leaves at a constant rate of their own, and those rates are Gamma."""
+    """Pareto type II (Eq. 12): everyone leaves at a constant rate of their own, and those rates are Gamma.
+
+    It takes no arguments. The fit estimates the shape `s_tau` and the scale `r_tau`.
+
+    Example:
+        >>> model = wtyd.fit(orders, lifetime=ParetoLifetime())
+    """
 
     parameters = (Parameter("s_tau"), replace(_SCALE, name="r_tau", per="s_tau"))
 
@@ -37,7 +43,13 @@ class ParetoLifetime(TimedLifetime):
 
 
 class ExponentialLifetime(TimedLifetime):
-    """Everyone leaves at the same constant rate."""
+    """Everyone leaves at the same constant rate.
+
+    It takes no arguments. The fit estimates `scale_tau`, the mean lifetime in days.
+
+    Example:
+        >>> model = wtyd.fit(orders, lifetime=ExponentialLifetime())
+    """
 
     parameters = (_SCALE,)
 
@@ -49,7 +61,13 @@ class ExponentialLifetime(TimedLifetime):
 
 
 class WeibullLifetime(TimedLifetime):
-    """The rate of leaving falls with tenure (shape below one) or rises with it (above one)."""
+    """The rate of leaving falls with tenure (shape below one) or rises with it (above one).
+
+    It takes no arguments. The fit estimates `shape_tau` and `scale_tau`.
+
+    Example:
+        >>> model = wtyd.fit(orders, lifetime=WeibullLifetime())
+    """
 
     parameters = (Parameter("shape_tau", 1.0, (0.05, 20.0)), _SCALE)
 
@@ -67,7 +85,11 @@ class WeibullLifetime(TimedLifetime):
 class BetaGeometricLifetime(CountedLifetime):
     """After each repeat purchase a customer leaves with a chance of their own, Beta(a, b) over the base (Eq. 8).
 
-    With `at_first_purchase` they may also leave straight after the first one: the MBG model.
+    Args:
+        at_first_purchase: Whether they may also leave straight after the first purchase, as in the MBG models.
+
+    Example:
+        >>> model = wtyd.fit(orders, lifetime=BetaGeometricLifetime(at_first_purchase=True))
     """
 
     parameters = (Parameter("a"), Parameter("b", 3.0, WIDE, per="a", meaning="odds of staying after a purchase"))

@@ -18,6 +18,12 @@ class NeuralLifetime(TimedLifetime):
 
     The units bend a line whose slope stays positive, so equal slopes give the Weibull and falling ones come
     close to the Pareto. Knots lie between a twentieth of the typical observation time and all of it.
+
+    Args:
+        knots: The number of bends, from 1 to 12.
+
+    Example:
+        >>> model = wtyd.fit(orders, lifetime=NeuralLifetime(knots=5))
     """
 
     def __init__(self, knots: int = 3) -> None:
@@ -48,6 +54,12 @@ class MonotoneLifetime(TimedLifetime):
     An MLP of log time gives the slope of the log cumulative hazard. The slope is positive, so its integral rises
     whatever the weights (Wehenkel and Louppe, 2019). It starts as the Weibull; the gradient steps train the weights,
     and the Newton steps the level and `shape_tau`, a factor on the slope.
+
+    Args:
+        hidden: The widths of the network's layers.
+
+    Example:
+        >>> model = wtyd.fit(orders, lifetime=MonotoneLifetime(hidden=[16, 16]))
     """
 
     # The network is read at these log shares of the typical observation time, and its slope is held beyond them.

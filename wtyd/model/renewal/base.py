@@ -25,6 +25,16 @@ class Renewal(Part):
     A customer's gaps are draws from it divided by their rate. Larger k is more regular. A subclass gives
     `log_density` and `log_survival`; the rest is derived from those, and may be overridden for speed.
     Gaps travel as logs, and all arguments broadcast.
+
+    Args:
+        regularity: `"customer"` gives each customer a k of their own. `"shared"` fits one k for all, `"integer"` fits
+            one whole k for all, and a number fixes it.
+
+    Example:
+        >>> class Mine(Renewal):
+        ...     def log_density(self, log_x, k): ...  # of the gap x, not of its log
+        ...     def log_survival(self, log_x, k): ...  # log P(gap > x)
+        >>> model = wtyd.fit(orders, renewal=Mine)
     """
 
     _aliases: ClassVar = {"log_hazard": "log_cumulative_hazard"}

@@ -13,7 +13,15 @@ from wtyd.numerics.incomplete_gamma import log_upper_gamma
 
 
 class Weibull(Renewal):
-    """Shape k and rate Gamma(1 + 1/k): the paper's law (Eq. 11)."""
+    """Shape k and rate Gamma(1 + 1/k): the paper's law (Eq. 11).
+
+    Args:
+        regularity: `"customer"` gives each customer a k of their own. `"shared"` fits one k for all, `"integer"` fits
+            one whole k for all, and a number fixes it.
+
+    Example:
+        >>> model = wtyd.fit(orders, renewal=Weibull("shared"))
+    """
 
     def log_cumulative_hazard(self, log_x: Tensor, k: Tensor) -> Tensor:
         return (k * (log_x + torch.lgamma(1 + 1 / k))).clamp(max=LOG_HAZARD_CAP)
@@ -46,7 +54,14 @@ class Weibull(Renewal):
 
 
 class Exponential(Weibull):
-    """Poisson purchases (Eq. 4): the Weibull with k = 1 for everyone."""
+    """Poisson purchases (Eq. 4): the Weibull with k = 1 for everyone.
+
+    Args:
+        regularity: Only 1 is allowed.
+
+    Example:
+        >>> model = wtyd.fit(orders, renewal=Exponential())
+    """
 
     memoryless = True
 
@@ -59,7 +74,15 @@ class Exponential(Weibull):
 
 
 class Gamma(Renewal):
-    """Shape k and rate k: the law of Pareto/GGG (Eq. 9), and for whole k the Erlang of the CNBD-k models."""
+    """Shape k and rate k: the law of Pareto/GGG (Eq. 9), and for whole k the Erlang of the CNBD-k models.
+
+    Args:
+        regularity: `"customer"` gives each customer a k of their own. `"shared"` fits one k for all, `"integer"` fits
+            one whole k for all, and a number fixes it.
+
+    Example:
+        >>> model = wtyd.fit(orders, renewal=Gamma("integer"))
+    """
 
     def log_density(self, log_x: Tensor, k: Tensor) -> Tensor:
         return k * k.log() - torch.lgamma(k) + (k - 1) * log_x - k * _bounded_exp(log_x)
@@ -79,7 +102,15 @@ class Gamma(Renewal):
 
 
 class LogNormal(Renewal):
-    """Log gaps are normal. As for the Gamma, 1/k is the squared coefficient of variation."""
+    """Log gaps are normal. As for the Gamma, 1/k is the squared coefficient of variation.
+
+    Args:
+        regularity: `"customer"` gives each customer a k of their own. `"shared"` fits one k for all, `"integer"` fits
+            one whole k for all, and a number fixes it.
+
+    Example:
+        >>> model = wtyd.fit(orders, renewal=LogNormal())
+    """
 
     def log_density(self, log_x: Tensor, k: Tensor) -> Tensor:
         variance = torch.log1p(1 / k)
