@@ -6,7 +6,7 @@ defaults:
   - renewal: auto
   - additions: default
   - lifetime: pareto
-  - heterogeneity: gamma
+  - heterogeneity: auto
   - head: auto
   - prior: auto
   - trainer: cpu
