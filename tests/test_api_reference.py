@@ -3,13 +3,14 @@
 import inspect
 import re
 
+import pages
 import pytest
-from examples import QUICK, ROOT
+from examples import QUICK
 
 import wtyd
 
-TEXT = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-EXAMPLES = "\n".join(re.findall(r"```python\n(.*?)```", TEXT, re.S))
+TEXT = pages.page("api.md")
+EXAMPLES = "\n".join(pages.blocks(TEXT, "python"))
 
 
 def test_every_call_has_an_example_and_its_real_arguments():

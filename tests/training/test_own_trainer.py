@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
+import pages
 import pandas as pd
 import pytest
 import torch
@@ -61,6 +62,16 @@ def test_a_stock_trainer_fits_checkpoints_tests_and_predicts(shop, tmp_path):
     pd.testing.assert_frame_equal(predicted, model.predict(shop, f"{checked['days']}d", CUTOFF))
     model.save(tmp_path / "model.safetensors")
     assert wtyd.load(tmp_path).predict(shop).equals(model.predict(shop))
+
+
+def test_the_manuals_script_runs_as_it_is_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(*pages.blocks(pages.page("research.md"), "python"), names := {})
+    customers, draws = names["customers"].set_index("customer_id"), names["draws"]
+    assert names["holdout"]["test/predicted"] == pytest.approx(customers["expected_purchases"].sum())
+    assert len(draws) == 100 * len(customers)
+    np.testing.assert_allclose(draws.groupby("customer_id")["alive"].mean(), customers["p_alive"], atol=0.011)
+    assert {"rate_shape", "regularity_scale", "remaining_lifetime_shape"} <= {*draws}
 
 
 def test_to_model_is_the_model_of_fit_and_leaves_the_module_as_it_is(shop, tmp_path):
