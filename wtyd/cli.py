@@ -115,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     ranking = "the holdout's density, which judges models, or the gap to the exact likelihood, which judges encoders"
     compare.add_argument("--by", default="log_predictive", choices=("log_predictive", "inference_gap"), help=ranking)
     study = command(_study, "name")
-    study.epilog = "docs/studies.md lists the studies. Their sizes may follow, such as datasets=40."
+    study.epilog = "docs/paper.md lists the studies. Their sizes may follow, such as datasets=40."
     study.add_argument("--out", required=True, metavar="DIR")
     study.add_argument("--size", default="quick", choices=("quick", "full"))
     return parser

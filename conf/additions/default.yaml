@@ -1,5 +1,5 @@
 # @package _global_
-# Additions to the paper's model (docs/additions.md). Each takes true, false, or auto to let the log decide.
+# Additions to the paper's model (docs/model.md). Each takes true, false, or auto to let the log decide.
 # Null is auto for the default model, and false for a preset, for objective=elbo and for a named renewal law.
 whole_periods: null
 lapses: null

@@ -1,4 +1,4 @@
-# The bulk individual-contribution files of the FEC. See docs/fec.md.
+# The bulk individual-contribution files of the FEC. See docs/paper.md.
 defaults:
   - orders
   - _self_

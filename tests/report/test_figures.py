@@ -3,10 +3,10 @@
 import base64
 import io
 import re
-from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pages
 import pandas as pd
 import pytest
 from PIL import Image
@@ -63,7 +63,8 @@ def heights(figure):
 
 
 def test_names_are_kept_and_documented(figures):
-    documented = re.findall(r"^\| `(\w+)` \|", (Path(__file__).parents[2] / "docs/report.md").read_text(), re.M)
+    table = pages.page("outputs.md").partition("### Figures")[2].partition("\n#")[0]
+    documented = re.findall(r"^\| `(\w+)` \|", table, re.M)
     assert documented == NAMES
     assert list(figures) == [name for name in NAMES if name != "season"]
 

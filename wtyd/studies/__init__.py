@@ -1,4 +1,4 @@
-"""The paper's experiments, one command each. See docs/studies.md."""
+"""The paper's experiments, one command each. See docs/paper.md."""
 
 from wtyd.studies.runner import STUDIES, run_study
 

@@ -1,4 +1,4 @@
-"""The FEC's bulk files of individual contributions, as an order log. See docs/fec.md."""
+"""The FEC's bulk files of individual contributions, as an order log. See docs/paper.md."""
 
 import hashlib
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Checking a store against docs/store.md, since a warehouse or Spark job may have written it."""
+"""Checking a store against docs/scaling.md, since a warehouse or Spark job may have written it."""
 
 from collections.abc import Iterator
 from pathlib import Path

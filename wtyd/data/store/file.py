@@ -1,4 +1,4 @@
-"""The history store: Parquet with a row a customer, read a block at a time. See docs/store.md."""
+"""The history store: Parquet with a row a customer, read a block at a time. See docs/scaling.md."""
 
 import dataclasses
 import os

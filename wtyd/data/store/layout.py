@@ -1,4 +1,4 @@
-"""The store on disk: its names, its metadata and the size of its blocks. See docs/store.md."""
+"""The store on disk: its names, its metadata and the size of its blocks. See docs/scaling.md."""
 
 import dataclasses
 import json

@@ -1,4 +1,4 @@
-"""The forecast by period: of the known customers, and with those still to come. See docs/business.md."""
+"""The forecast by period: of the known customers, and with those still to come. See docs/value.md."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace

@@ -19,7 +19,7 @@ DRAWS = 1000
 
 # For three kinds of shop, the sizes in logs on which the priors of the parts in `_kernels` centre.
 SHOPS = (
-    (0.3, 0.3, 0.3, 0.03, 0.2, 0.15, 0.1),  # it wanders: round figures near what the logs of docs/business.md give
+    (0.3, 0.3, 0.3, 0.03, 0.2, 0.15, 0.1),  # it wanders: round figures near what the logs of docs/benchmarks.md give
     (0.01, 0.01, 0.3, 0.3, 0.03, 0.01, 0.01),  # it follows a curve, whose trend is then trusted further
     (0.03, 0.01, 0.01, 0.01, 0.03, 0.01, 0.01),  # it stands still, so that a small shop's noise is not a trend
 )
