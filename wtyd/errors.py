@@ -4,6 +4,8 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
+from wtyd.terminal import printable
+
 
 class WtydError(ValueError):
     """Bad input or settings. The message is one line that names the cause and the fix.
@@ -30,4 +32,4 @@ def warn(sentences: Iterable[str]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("wtyd", "contextlib"):
         level, frame = level + 1, frame.f_back
     for sentence in sentences:
-        warnings.warn(sentence, WtydWarning, stacklevel=level)
+        warnings.warn(printable(sentence), WtydWarning, stacklevel=level)

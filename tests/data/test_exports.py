@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import tempfile
 import zipfile
 
 import numpy as np
@@ -13,7 +14,7 @@ from exports import EMAILS, EXTRA, NUMBERED, PLAIN, RIGHT, ROWS, Read
 
 from wtyd.data.reader import sample, text
 from wtyd.data.reader.ids import is_id
-from wtyd.data.store import prepare, spool
+from wtyd.data.store import spool
 from wtyd.errors import WtydError
 
 
@@ -447,13 +448,13 @@ def test_no_scratch_file_is_open_after_a_bad_row(tmp_path, monkeypatch, bad):
     monkeypatch.setattr(text, "_BLOCK_BYTES", 900)
     monkeypatch.setattr(spool, "HELD_BYTES", 0)
     (tmp_path / "log.csv").write_text(PLAIN.to_csv(index=False) + bad + "\n" + "1,2022-01-01,1\n" * 9000)
-    still_open, cleanup = [], prepare.tempfile.TemporaryDirectory.cleanup
+    still_open, cleanup = [], tempfile.TemporaryDirectory.cleanup
 
     def watched(folder):
         still_open.extend(file.path for file in psutil.Process().open_files() if folder.name in file.path)
         cleanup(folder)
 
-    monkeypatch.setattr(prepare.tempfile.TemporaryDirectory, "cleanup", watched)
+    monkeypatch.setattr(tempfile.TemporaryDirectory, "cleanup", watched)
     with pytest.raises(WtydError, match=f"line {ROWS + 2}"):
         Read(tmp_path / "log.csv")
     assert still_open == []

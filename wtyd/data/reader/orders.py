@@ -13,6 +13,7 @@ from wtyd.data.reader.attributes import Attribute
 from wtyd.data.reader.cells import Text
 from wtyd.data.reader.dates import date_converter
 from wtyd.data.reader.discounts import Discounts, full_discount
+from wtyd.data.reader.filters import revealed
 from wtyd.data.reader.ids import Ids, as_type
 from wtyd.data.reader.log import Log
 from wtyd.data.reader.numbers import Numbers
@@ -54,6 +55,7 @@ class Orders:
         self.from_table = [] if settings.customer_table is None else self._open_customer_table(scratch / "table")
         if not table.typed:
             log.source = log.table = Spooled(table, _columns_in_use(log), scratch / "spool")
+        log.settings = revealed(log.settings, log.source)
         apply(ROW_RULES, log)
         reading.columns |= {role: column.name for role, column in log.roles.items()}
         self.has_amounts = log.money is not None

@@ -6,7 +6,6 @@ about a third of the processor time of DuckDB's external ORDER BY, and a small l
 
 import functools
 import itertools
-import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 
@@ -16,6 +15,7 @@ import pyarrow.compute as pc
 
 from wtyd.data.store.spool import Spool
 from wtyd.data.threads import map_ahead
+from wtyd.scratch import scratch_folder
 
 PART_ROWS = 400_000
 _SAMPLES_PER_PART = 100
@@ -39,7 +39,7 @@ def by_customer(batches: Iterable[pa.RecordBatch]) -> Generator[pa.RecordBatch, 
     if len(head) < 2:
         yield from head
         return
-    with tempfile.TemporaryDirectory(prefix="wtyd-") as folder:
+    with scratch_folder() as folder:
         spool = Spool(Path(folder, "spool"))
         splitters = _spool(itertools.chain((head.pop(0) for _ in range(2)), runs), spool)
         dealt = Spool(Path(folder, "dealt"), 0 if spool.spilled else 2)

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import tempfile
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -28,6 +27,7 @@ from wtyd.data.store.partition import by_customer
 from wtyd.data.store.writer import write_store
 from wtyd.data.threads import map_ahead
 from wtyd.errors import WtydError
+from wtyd.scratch import scratch_folder
 
 
 def prepare(source: Any, target: str | os.PathLike[str], settings: LogSettings) -> Store:
@@ -48,7 +48,7 @@ def prepare(source: Any, target: str | os.PathLike[str], settings: LogSettings) 
 def open_store(source: Any, settings: LogSettings, keep_at: Path | None = None) -> Iterator[Store]:
     """The store that `source` is, or one prepared from it at `keep_at` or in a temporary folder."""
     source = as_source(source)
-    with tempfile.TemporaryDirectory(prefix="wtyd-") as folder:
+    with scratch_folder() as folder:
         temporary = Path(folder, "store.parquet")
         with _plain_os_errors():
             if is_store(source):
@@ -108,9 +108,9 @@ def _build(source: Source, target: Path, settings: LogSettings, stamp: str | Non
             "warnings": reading.warnings(),
         }
 
-    with atomic_path(target) as partial, tempfile.TemporaryDirectory(prefix="wtyd-") as scratch:
+    with atomic_path(target) as partial, scratch_folder() as scratch:
         read = fec.read_orders if settings.format == "fec" else Orders
-        orders = read(source, settings, Path(scratch), reading)
+        orders = read(source, settings, scratch, reading)
         _require_amounts(orders.has_amounts, settings)
         with closing(_histories(orders, settings, reading)) as histories:
             if (first := next(histories, None)) is None:

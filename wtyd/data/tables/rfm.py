@@ -1,7 +1,6 @@
 """Tables of frequency and recency, as lifetimes, pymc-marketing, BTYD and CLVTools make them. See docs/input.md."""
 
 import re
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +22,7 @@ from wtyd.data.store.layout import block_size
 from wtyd.data.window import Window
 from wtyd.durations import YEAR
 from wtyd.errors import WtydError
+from wtyd.scratch import scratch_folder
 
 # The usual names for each role, best first, in the form that `simplify` gives.
 _USUAL = {
@@ -124,7 +124,7 @@ def read_rfm(source: Any, settings: LogSettings, unit: float | None, reading: Re
     """The table, if `source` is one. With no `unit` (in days) nothing is opened, and the log's reader refuses it."""
     if not unit or settings.date_column or settings.format != "orders":
         return None
-    with tempfile.TemporaryDirectory(prefix="wtyd-") as scratch:
+    with scratch_folder() as scratch:
         table = open_table(as_source(source), Path(scratch, "table"), settings, is_rfm_header, reading)
         if not is_rfm_header(table.columns):
             return None

@@ -1,6 +1,5 @@
 """What calendars and plans share: they are small, typed by hand, and read whole."""
 
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from wtyd.data.reader.table import IsHeader
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
+from wtyd.scratch import scratch_folder
 
 MOST_COLUMNS = 200
 
@@ -29,7 +29,7 @@ def read_whole(source: Any, what: str, is_header: IsHeader) -> tuple[str, dict[s
     def is_narrow_header(row: Sequence[str]) -> bool:  # a very wide table is refused without a look at its cells
         return len(row) <= MOST_COLUMNS and sum(map(len, row)) <= 100 * MOST_COLUMNS and is_header(row)
 
-    with tempfile.TemporaryDirectory(prefix="wtyd-") as scratch:
+    with scratch_folder() as scratch:
         try:
             table = open_table(as_source(source), Path(scratch, what), LogSettings(), is_narrow_header, Reading())
             if len(table.columns) > MOST_COLUMNS:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from wtyd.data.reader.cells import as_text
 from wtyd.data.reader.columns import listing
+from wtyd.data.reader.filters import folded
 from wtyd.data.reader.log import Log
 from wtyd.data.reader.numbers import are_negative
 from wtyd.data.reader.rules.rule import Doubt, Findings, Proof
@@ -109,8 +110,3 @@ def _filter(log: Log, column: Column, wanted: pa.Array, keep: bool) -> Mark:
         orders = log.order.labels[(column.labels >= 0) & (log.order.labels >= 0)]
         is_shared = distinct(orders) >= 0.95 * orders.size  # so it is filled on one line of each order
     return Mark([column.position], judge, 0 if names_blank == keep else Verdict.FILTERED, is_shared)
-
-
-def folded(cells: pa.Array) -> pa.Array:
-    """As filters compare them: in any case, and with or without the `.0` of a whole number."""
-    return pc.replace_substring_regex(pc.utf8_lower(as_text(cells)), r"\.0$", "")

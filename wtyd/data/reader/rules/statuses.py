@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wtyd.data.reader.columns import listing, mentions, words
+from wtyd.data.reader.filters import folded
 from wtyd.data.reader.log import Log
 from wtyd.data.reader.rules.amounts import OTHER_MONEY
-from wtyd.data.reader.rules.marks import folded, mark_by_value
+from wtyd.data.reader.rules.marks import mark_by_value
 from wtyd.data.reader.rules.rule import Doubt, Findings, Proof
 from wtyd.data.reader.rules.status_words import FALSE, FLAGS, TRUE, Verdict, meaning
 from wtyd.data.reader.sample import Column, distinct
