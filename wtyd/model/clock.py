@@ -1,4 +1,7 @@
-"""The purchase clock. Gaps run on it, and it runs faster in the high season and in a promotion."""
+"""The purchase clock. Gaps run on it, and it runs faster in the high season and in a promotion.
+
+It all but stops in a hole of the log.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from wtyd.model.structure import EventCalendar, Structure
 KNOTS = 24
 # Prior standard deviations of the log speed: between knots half a month apart, and of each knot.
 STEP_SD, LEVEL_SD = 0.15, 0.3
+SLOWEST = math.exp(-6)  # the speed in a hole that has no purchases at all, which is an event's slowest too
 
 
 class Season(Addition):
@@ -40,14 +44,15 @@ class Events(Addition):
     def __init__(self, calendar: EventCalendar) -> None:
         count = len(calendar.names)
         super().__init__([(0, -6, 4)] * count, torch.eye(count, dtype=torch.float64) / 4)
-        self.names, self.spans = calendar.names, calendar.spans
+        self.names, self.calendar = calendar.names, calendar
 
     def forward(self, days: Tensor) -> Tensor:
         """`days` [D] are consecutive."""
         design, first = torch.zeros(len(days), len(self.names), dtype=days.dtype), math.floor(days[0])
-        for name, start, end, value in self.spans:
+        for name, start, end, value in self.calendar.spans:
             if name in self.names:
-                design[max(int(start) - first, 0) : max(int(end) + 1 - first, 0), self.names.index(name)] = value
+                during = slice(max(int(start) - first, 0), max(int(end) + 1 - first, 0))
+                design[during, self.names.index(name)] = value / self.calendar.unit(name)
         return (design.to(days.device) @ self.values).clamp(-6, 4)
 
 
@@ -85,27 +90,34 @@ class ClockTime:
 
 
 class Clock(nn.Module):
+    holes: Tensor  # [H, 3] each one's first day, last day and share of the usual purchases
+
     def __init__(self, structure: Structure | None) -> None:
         super().__init__()
         self.season = Season() if structure and "season" in structure.additions else None
         calendar = structure.calendar if structure else None
         self.events = Events(calendar) if calendar and calendar.names else None
+        holes = torch.tensor(structure.holes if structure else (), dtype=torch.float64).view(-1, 3)
+        self.register_buffer("holes", holes, persistent=False)
 
     @property
     def steady(self) -> bool:
-        return self.season is None and self.events is None
+        return self.season is None and self.events is None and not len(self.holes)
 
     def over(self, periods: Periods, first: float, last: float) -> ClockTime:
         """From period `first` to `last`, and a little further. A period's speed is the mean of its days'."""
         if self.steady:
             return ClockTime()
-        parts = list(self.children())
-        like = next(self.parameters())
+        like = self.holes
         starts = periods.start(torch.arange(first, last + 6, dtype=like.dtype, device=like.device))
         opening = math.floor(starts[0])
         days = torch.arange(opening, math.floor(starts[-1]) + 1, dtype=like.dtype, device=like.device) + 0.5
-        speed = torch.stack([part(days) for part in parts]).sum(0).exp()
+        speed = torch.stack([self._log_speed_in_holes(days), *(part(days) for part in self.children())]).sum(0).exp()
         day = (starts - opening).long()
         readings = speed.cumsum(0)[day] - speed[day] * (1 - (starts - opening - day))
         speeds = readings.diff() / starts.diff()
         return ClockTime(first, speeds, speeds.cumsum(0))
+
+    def _log_speed_in_holes(self, days: Tensor) -> Tensor:
+        first, last, share = self.holes.T[:, :, None]
+        return (((first < days) & (days < last + 1)) * share.clamp(min=SLOWEST).log()).sum(0)

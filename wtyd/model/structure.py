@@ -1,13 +1,16 @@
 """The description of a model in whole periods: its periods, and which additions it has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from wtyd.data.holes import Hole
 from wtyd.data.periods import Periods
 
 Span = tuple[str, float, float, float]
 """An event's name, its first and last day since 1970, and its value on those days."""
+ORDINARY_VALUES = (0.25, 4.0)
+"""An effect's prior, bounds and steps suit values near one. An event with others, such as a budget, is rescaled."""
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,17 @@ class EventCalendar:
 
     names: tuple[str, ...]
     spans: tuple[Span, ...]
+    units: tuple[float, ...] = ()
+    """For each name, the value at which its effect is fitted. Without them, that value is one."""
+
+    @classmethod
+    def of(cls, names: Sequence[str], spans: Sequence[Sequence[Any]]) -> "EventCalendar":
+        largest = [max(abs(span[3]) for span in spans if span[0] == name) for name in names]
+        units = [1.0 if ORDINARY_VALUES[0] <= value <= ORDINARY_VALUES[1] else value for value in largest]
+        return cls(tuple(names), tuple(map(tuple, spans)), tuple(units))
+
+    def unit(self, name: str) -> float:
+        return self.units[self.names.index(name)] if self.units else 1.0
 
 
 @dataclass(frozen=True)
@@ -35,13 +49,16 @@ class Structure:
     """The fewest and the most days in each cycle on which subscribers were found."""
     covariate_spread: float = 0.0
     """How far covariates move most customers' log rate or log k. The shared grids have to cover that."""
+    holes: tuple[Hole, ...] = ()
+    """The stretches that the log lacks, in which the purchase clock all but stops."""
 
     def adding(self, *names: str) -> "Structure":
         return replace(self, additions=tuple(dict.fromkeys((*self.additions, *names))))
 
     def on_steady_clock(self) -> "Structure":
-        """Without the season and the events."""
-        return replace(self, additions=tuple(name for name in self.additions if name != "season"), calendar=None)
+        """Without the season, the events and the holes."""
+        additions = tuple(name for name in self.additions if name != "season")
+        return replace(self, additions=additions, calendar=None, holes=())
 
     def without_additions(self) -> "Structure":
         return Structure(self.periods, self.today, self.span, self.typical_gap)
@@ -56,5 +73,7 @@ class Structure:
         fields["additions"] = tuple(plain["additions"])
         fields["billing_cycles"] = tuple(map(tuple, plain["billing_cycles"]))
         if calendar := plain["calendar"]:
-            fields["calendar"] = EventCalendar(tuple(calendar["names"]), tuple(map(tuple, calendar["spans"])))
+            spans, units = tuple(map(tuple, calendar["spans"])), tuple(calendar.get("units", ()))
+            fields["calendar"] = EventCalendar(tuple(calendar["names"]), spans, units)
+        fields["holes"] = tuple(Hole(*each) for each in plain.get("holes", ()))
         return cls(**fields)

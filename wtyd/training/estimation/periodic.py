@@ -10,6 +10,7 @@ import torch
 
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
+from wtyd.data.holes import Hole
 from wtyd.data.periods import Periods
 from wtyd.data.sampling import thin
 from wtyd.data.settings import DAY
@@ -51,11 +52,12 @@ def estimate_periodic(
     events: Sequence[Span] | None,
     processes: ProcessGroup,
     stream: HistoryStream | None = None,
+    holes: tuple[Hole, ...] = (),
 ) -> Fitted:
     """`fitted` is in continuous time, as the gradient steps left it. The final fit goes on over any larger `stream`."""
     settings, histories = EstimationSettings.of(fitted.config), customers.histories(fitted.coding)
     with processes.progress.task("Backtesting"):
-        network = _in_whole_periods(fitted, customers, histories, events, processes)
+        network = _in_whole_periods(fitted, customers, histories, events, holes, processes)
         # A backtest's passes are too short to gain from threads.
         backtester = Backtester(_backtested(customers), fitted.coding, replace(processes, cores=1))
         selection = select_additions(network, backtester, settings.additions)
@@ -83,7 +85,12 @@ def estimate_periodic(
 
 
 def _in_whole_periods(
-    fitted: Fitted, customers: Customers, histories: Histories, events: Sequence[Span] | None, processes: ProcessGroup
+    fitted: Fitted,
+    customers: Customers,
+    histories: Histories,
+    events: Sequence[Span] | None,
+    holes: tuple[Hole, ...],
+    processes: ProcessGroup,
 ) -> AmortizedModel:
     """A copy of the network with the log's periods, billing cycles and events, and no other addition yet."""
     network = copy.deepcopy(fitted.renewal_engine.network)
@@ -100,7 +107,8 @@ def _in_whole_periods(
         today=cutoff,
         span=max(cutoff - first, periods.days),
         typical_gap=network.units[0].item(),
-        calendar=EventCalendar(tuple(seen(events, first, cutoff)), tuple(map(tuple, events))) if events else None,
+        calendar=EventCalendar.of(seen(events, first, cutoff), events) if events else None,
+        holes=holes,
         # In periods of more than a day, a billing cycle cannot be told from a habit.
         billing_cycles=billing_cycles(some) if periods.days <= 1 else (),
     )

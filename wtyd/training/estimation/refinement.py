@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from wtyd.data.histories import Histories
+from wtyd.data.holes import holes_before_cutoff
 from wtyd.data.sampling import FOLD_CUSTOMERS, TrainingData, thin
 from wtyd.data.tables.events import Span
 from wtyd.inference.mle.streamed import HistoryStream
@@ -25,9 +26,11 @@ def refine(fitted: Fitted, data: TrainingData, events: Sequence[Span] | None, pr
         customers = thin(customers, settings.most_customers)
     stream = _beyond_the_first_fold(fitted, data, settings)
     fitted = fitted.with_record(fitted_customers=stream.customers if stream else len(customers))
+    holes = holes_before_cutoff(data.base, events or (), settings.whole_periods)
+    fitted = fitted.with_record(warnings=[*holes.warnings, *fitted.record.warnings])
 
     if settings.whole_periods:
-        fitted = estimate_periodic(fitted, customers, events, processes, stream)
+        fitted = estimate_periodic(fitted, customers, events, processes, stream, holes.stopped)
     else:
         fitted = estimate_continuous(fitted, customers.histories(fitted.coding), processes, stream)
     if data.folds.withheld is not None:
