@@ -1,12 +1,14 @@
-"""The contract of every part. A new one is tested by its row in PARTS."""
+"""The contract of every part and every engine. A new option is tested by its name in PARTS."""
 
+import copy
 import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from examples import AWKWARD, ORDINARY, ROOT, UNFINISHED, customers_of, log_of, network_of, score, theta_of
+from examples import AWKWARD, ORDINARY, QUICK, ROOT, UNFINISHED, customers_of, log_of, network_of, score, theta_of
 
 import wtyd
 from wtyd.data.batches import Source
@@ -25,20 +27,44 @@ pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 PARTS = {
     "renewal": ["weibull", "exponential", "gamma", "lognormal"],
     "lifetime": ["pareto", "exponential", "weibull", "neural", "monotone", "bg", "mbg"],
+    "heterogeneity": ["gamma", "lognormal"],
+    "prior": ["global", "loglinear", "mlp"],
+    "head": ["none", "linear"],
     "encoder": ["mlp", "gru", "transformer"],
-    "prior": ["auto", "global", "loglinear", "mlp"],
     "objective": ["collapsed", "elbo"],
 }
-ROWS = [f"{group}={name}" for group, names in PARTS.items() for name in names[1:]] + [
-    "renewal=weibull",
-    "renewal.regularity=shared",
-    "renewal.regularity=2.5",
-    "objective=elbo experiment=pareto_nbd",
-    "objective=elbo renewal=gamma lifetime=neural encoder=gru prior=mlp",
-    "trainer.precision=bf16-mixed encoder=transformer",
-    "experiment=paper compilation.customers=300",
-    "experiment=raw_itts encoder=gru",
-]
+ADDITIONS = "lapses=true season=true"
+
+
+def alone(*groups):
+    """A row for each option of these groups, with the other parts as in the paper."""
+    return [f"{group}={name}" for group in groups for name in PARTS[group][1:]]
+
+
+def together(*groups):
+    """The fewest rows in which each option of these groups appears. A fit with additions costs too much for more."""
+    rows = range(max(len(PARTS[group]) for group in groups))
+    return [" ".join(f"{group}={PARTS[group][row % len(PARTS[group])]}" for group in groups) for row in rows]
+
+
+ROWS = {
+    "continuous": [
+        "renewal=weibull",
+        *alone("renewal", "lifetime", "heterogeneity", "prior", "encoder", "objective"),
+        "renewal.regularity=shared",
+        "renewal.regularity=2.5",
+        "objective=elbo experiment=pareto_nbd",
+        "objective=elbo renewal=gamma lifetime=neural encoder=gru prior=mlp",
+        "trainer.precision=bf16-mixed encoder=transformer",
+        "experiment=paper compilation.customers=300",
+        "experiment=raw_itts encoder=gru",
+    ],
+    "periodic": [
+        "",  # the default
+        *(f"{row} {ADDITIONS}" for row in together("renewal", "lifetime", "heterogeneity", "prior", "head")),
+    ],
+    "bg_bb": ["experiment=bg_bb data.period=30d"],
+}
 
 
 @pytest.fixture(scope="module")
@@ -46,17 +72,39 @@ def shop():
     return wtyd.simulate(150, length="2y")
 
 
+@pytest.fixture(
+    scope="module",
+    params=[(engine, row) for engine, rows in ROWS.items() for row in rows],
+    ids=lambda param: f"{param[0]}: {param[1] or 'the default'}",
+)
+def case(request, shop):
+    """One row of the table, fitted once for all the checks."""
+    engine, row = request.param
+    asked = dict(word.split("=") for word in row.split())
+    brief = (*QUICK, "compilation.customers=300") if not row or engine == "bg_bb" else UNFINISHED
+    covariates = [] if asked.get("prior", "global") == "global" else ["first_amount"]
+    model = wtyd.fit(shop, *row.split(), *brief, covariates=covariates)
+    question = {"period": None} if engine == "continuous" else {"horizon": "45d"}
+    return SimpleNamespace(engine=engine, asked=asked, model=model, question=question)
+
+
 def test_every_part_has_a_row():
     for group, names in PARTS.items():
         assert {*names, "auto"} == {"auto", *(file.stem for file in (ROOT / "conf" / group).glob("*.yaml"))}
 
 
-@pytest.mark.parametrize("row", ROWS)
-def test_a_part_trains_forecasts_simulates_saves_and_loads(row, shop, tmp_path):
-    covariates = ["first_amount"] if "prior" in row else []
-    model = wtyd.fit(shop, *row.split(), *UNFINISHED, covariates=covariates)
-    awkward = log_of(AWKWARD).assign(amount=20.0)
-    predicted = model.predict(awkward, period=None)
+def test_the_model_has_the_engine_parts_and_additions_that_were_asked_for(case):
+    fitted = case.model._fitted
+    assert fitted.engine.name == case.engine
+    parts = {group: name for group, name in case.asked.items() if group in PARTS}
+    assert parts.items() <= fitted.part_names().items()
+    if "lapses" in case.asked:
+        assert {"lapses", "season"} <= fitted.population.additions().keys()
+        assert fitted.population.clock.season.values.any()  # it starts flat
+
+
+def test_awkward_customers_get_answers_that_are_finite_and_agree_with_each_other(case):
+    predicted = case.model.predict(log_of(AWKWARD).assign(amount=20.0), **case.question)
     numbers = predicted.select_dtypes("number").drop(columns="log_likelihood")
     assert len(predicted) == len(AWKWARD)
     assert predicted.notna().all().all()
@@ -64,10 +112,24 @@ def test_a_part_trains_forecasts_simulates_saves_and_loads(row, shop, tmp_path):
     assert ((numbers >= 0) & (numbers < np.inf)).all().all()
     assert (predicted.p_active <= predicted[["p_alive", "expected_purchases"]].min(axis=1) + 1e-9).all()
     assert (predicted.p_alive <= 1).all()
+    assert (predicted.p_alive_at_horizon <= predicted.p_alive + 1e-6).all()
+    assert (predicted.purchases_low <= predicted.purchases_high).all()
 
-    model.save(tmp_path / "model.safetensors")
-    assert wtyd.load(tmp_path / "model.safetensors").predict(awkward, period=None).equals(predicted)
-    assert wtyd.simulate(50, model=model).customer_id.nunique() == 50
+
+def test_a_saved_model_gives_the_same_answers(case, tmp_path):
+    case.model.save(tmp_path / "model.safetensors")
+    log = log_of({"once": ([], 80.0), "thrice": ([41.0, 35.0], 150.0)}).assign(amount=20.0)
+    # The copy starts with empty tables, as the loaded model does: the order in which they fill moves the last digits.
+    loaded, original = (each.predict(log, **case.question) for each in (wtyd.load(tmp_path), copy.deepcopy(case.model)))
+    assert loaded.equals(original)
+
+
+def test_a_model_simulates_unless_it_is_the_bg_bb(case):
+    if case.engine == "bg_bb":
+        with pytest.raises(wtyd.WtydError, match="BG/BB"):
+            wtyd.simulate(50, model=case.model)
+    else:
+        assert wtyd.simulate(50, model=case.model).customer_id.nunique() == 50
 
 
 def test_every_combination_of_law_lifetime_and_objective_takes_a_step_or_is_refused():

@@ -49,6 +49,7 @@ def test_lapses_and_a_season_are_found_and_forecast(tmp_path):
     assert holdout["predicted_low"] < holdout["actual"] < holdout["predicted_high"]
     assert holdout["predicted"] == pytest.approx(holdout["actual"], rel=0.08)
     assert all(each["wtyd"]["deviance"] < each["past_pace"]["deviance"] for each in summary["backtests"])
+    assert summary["model_error"]["total"] > 0.03  # an error of 0.1 counts as a fourth backtest
 
     saved = wtyd.load(tmp_path / "run")
     again = saved.predict(log, "92d", "2021-09-30")["expected_purchases"]

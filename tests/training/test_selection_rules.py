@@ -1,0 +1,291 @@
+"""Each rule by which the backtests choose, on stand-ins for backtests whose figures are set by hand."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from examples import in_whole_days, network_of
+
+from wtyd import WtydError
+from wtyd.data.histories import Histories
+from wtyd.data.periods import Periods
+from wtyd.evaluation.backtest.errors import model_error
+from wtyd.evaluation.selection import rules
+from wtyd.evaluation.selection.additions import SCREENING_STEPS, select_additions
+from wtyd.evaluation.selection.head import select_head
+from wtyd.heads import Examples, Head
+from wtyd.inference.parallel import ProcessGroup
+from wtyd.model.structure import Structure
+
+CUSTOMERS = 10_000
+SIGNS = np.resize([1.0, -1.0], CUSTOMERS)
+ACTUAL = np.resize([1.0, 1.0, 3.0, 3.0], CUSTOMERS)
+MONTHS = np.array([1200.0, 800.0])
+AUTO = dict.fromkeys(SCREENING_STEPS, "auto")
+
+
+def backtest(*, gain=0.0, expected=2.0, actual=ACTUAL, monthly=1000.0, months=MONTHS, years_seen=2.0):
+    """`gain` is the mean log predictive density, in standard errors. `expected` and `monthly` are the forecasts."""
+    origin = SimpleNamespace(
+        rows=np.arange(len(actual)), actual=actual, monthly=months, years_seen=years_seen, customers=None
+    )
+    forecast = SimpleNamespace(expected=expected + 0 * actual, monthly=monthly + 0 * months)
+    log_predictive = (SIGNS + gain / CUSTOMERS**0.5) * (gain != 0)
+    return SimpleNamespace(origin=origin, forecast=forecast, log_predictive=log_predictive)
+
+
+def accepted(name, **candidate):
+    origin = {key: candidate[key] for key in ("months", "years_seen") if key in candidate}
+    return rules.judge(name, [backtest(**origin)], [backtest(**candidate)]).accepted
+
+
+@pytest.mark.parametrize(
+    ("name", "period", "span", "additions", "obstacle"),
+    [
+        ("season", 1, 360, (), "too short"),
+        ("season", 1, 365, (), None),
+        ("anniversary", 1, 540, (), "too short"),
+        ("anniversary", 1, 550, (), None),
+        ("season", 182, 2000, (), "periods are too long"),
+        ("anniversary", 182, 2000, (), "periods are too long"),
+        ("season", 91, 2000, (), None),
+        ("lapses", 365, 100, (), None),
+        ("dormancy", 1, 2000, ("season",), "no lapses"),
+        ("dormancy", 1, 100, ("lapses",), None),
+    ],
+)
+def test_an_addition_is_tried_only_on_a_log_that_could_show_it(name, period, span, additions, obstacle):
+    structure = Structure(Periods(days=period), today=0.0, span=span, typical_gap=30.0, additions=additions)
+    found = rules.obstacle(name, structure)
+    assert obstacle in found if obstacle else found is None
+
+
+@pytest.mark.parametrize(
+    ("name", "gain", "taken"),
+    [
+        ("lapses", 0.5, True),
+        ("lapses", -0.5, False),
+        ("anniversary", 2.6, True),
+        ("anniversary", 2.4, False),
+        ("dormancy", 2.6, True),
+        ("dormancy", 2.4, False),
+    ],
+)
+def test_lapses_need_any_gain_in_timing_and_the_others_a_clear_one(name, gain, taken):
+    assert accepted(name, gain=gain) == taken
+
+
+def test_origins_that_repeat_the_same_gains_are_no_more_evidence_than_one():
+    same = [backtest(gain=2.0)] * 3
+    assert rules.standard_errors(same, [each.log_predictive for each in same]) == pytest.approx(2.0)
+
+
+def test_a_season_must_take_a_fifth_off_the_months_error():
+    months = 100 * MONTHS  # so many purchases that chance is negligible
+
+    def explaining(share):
+        forecast = months.mean() + (1 - math.sqrt(1 - share)) * (months - months.mean())
+        return rules.judge("season", *([backtest(months=months, monthly=each)] for each in (months.mean(), forecast)))
+
+    assert explaining(0.23).accepted
+    assert not explaining(0.17).accepted
+
+
+def test_a_season_that_chance_could_explain_is_refused_however_well_it_fits():
+    small = MONTHS / 5  # a flat forecast's deviance is 16
+    verdict = rules.judge("season", *([backtest(months=small, monthly=each)] for each in (small.mean(), small)))
+    assert not verdict.accepted and "chance" in verdict.reason
+    assert accepted("season", monthly=MONTHS)
+
+
+def test_a_season_is_judged_at_origins_with_a_year_behind_them_or_failing_that_nine_months():
+    def verdict(*years_and_forecasts):
+        without = [backtest(years_seen=years) for years, _ in years_and_forecasts]
+        candidate = [backtest(years_seen=years, monthly=monthly) for years, monthly in years_and_forecasts]
+        return rules.judge("season", without, candidate)
+
+    right, wrong = MONTHS, MONTHS[::-1]
+    assert verdict((1.1, right), (0.9, wrong)).accepted
+    assert verdict((0.9, right), (0.7, wrong)).accepted
+    assert verdict((0.7, right)) == (False, "no backtest has enough of a year before it")
+
+
+@pytest.mark.parametrize("name", ["lapses", "season", "anniversary", "dormancy"])
+def test_an_addition_that_harms_the_customers_forecasts_is_refused(name):
+    def tilted(tilt):  # away from what each customer did, which adds about twice `tilt` to the deviance
+        return accepted(name, gain=5.0, monthly=MONTHS, expected=2 - tilt * (ACTUAL - 2))
+
+    assert tilted(0.003)
+    assert not tilted(0.008)
+
+
+def test_harm_is_forgiven_if_it_is_only_to_the_total_or_if_the_total_makes_up_for_it():
+    assert accepted("lapses", gain=5.0, expected=3.0)
+    tilted = backtest(gain=5.0, expected=2 - 0.05 * (ACTUAL - 2))
+    assert rules.judge("lapses", [backtest(expected=3.0)], [tilted]).accepted
+
+
+def test_a_quarter_of_the_median_bias_lasts_and_it_moves_the_forecast_towards_the_actual():
+    too_high = [backtest(expected=2 * factor) for factor in (1.1, 1.25, 3.0)]
+    assert rules.lasting_bias(too_high) == pytest.approx(-math.log(1.25) / 4)
+    assert rules.lasting_bias([backtest(expected=2 / 1.25)]) == pytest.approx(math.log(1.25) / 4)
+
+
+def test_a_bias_that_chance_or_the_refits_sample_could_explain_is_none():
+    assert rules.bias([backtest(expected=2.5, actual=ACTUAL[:20])]) == 0
+    assert rules.bias([backtest(expected=2 * 1.04)]) == 0
+
+
+class Scripted:
+    """A backtester in which each addition gains what the test says: `fit` in nats before the origin, `timing` after."""
+
+    processes = ProcessGroup()
+
+    def __init__(self, fit, timing, *, finer_fit=None, origins=2, stride=1):
+        self.fit, self.timing, self.finer_fit = fit, timing, finer_fit or fit
+        self.origins, self.stride, self.backtested = [backtest().origin] * origins, stride, []
+        for origin in self.origins:
+            origin.past = Histories.of([[]] * CUSTOMERS, [10.0] * CUSTOMERS)
+
+    def rolling_origins(self, population):
+        return self.origins
+
+    def at(self, network, origin, *, steps=None, precision=None, curvature=None):
+        additions = network.population.structure.additions
+        nats = self.finer_fit if precision and not precision.rough else self.fit
+        made = backtest(monthly=MONTHS if "season" in additions else 1000.0)
+        for name in additions:
+            made.log_predictive = made.log_predictive + backtest(gain=self.timing.get(name, 0)).log_predictive
+        made.log_likelihood = np.full(CUSTOMERS, sum(nats.get(name, 0) for name in additions) / CUSTOMERS)
+        made.origin, made.population = origin, network.population
+        made.fit = SimpleNamespace(network=network, converged=steps is None, curvature=None, stride=self.stride)
+        return made
+
+    def following(self, first, origins):
+        self.backtested.append(first)
+        return [first, *(self.at(first.fit.network, origin) for origin in origins[1:])]
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return in_whole_days(network_of())
+
+
+def chosen(network, backtester, **asked):
+    selection = select_additions(network, backtester, AUTO | asked)
+    used = {name for name, choice in selection.choices.items() if choice.used}
+    assert set(selection.network.population.structure.additions) == used
+    return used
+
+
+@pytest.mark.parametrize(
+    "real",
+    [(), ("lapses",), ("season",), ("anniversary",), ("lapses", "dormancy"), ("lapses", "season", "anniversary")],
+)
+def test_exactly_the_additions_that_help_are_chosen_and_kept_together(plain, real):
+    assert chosen(plain, Scripted(dict.fromkeys(real, 100), dict.fromkeys(real, 5))) == set(real)
+
+
+def test_an_addition_that_fits_the_past_but_not_the_future_is_left_out(plain):
+    assert not chosen(plain, Scripted({"lapses": 100, "anniversary": 100}, {"lapses": -1, "anniversary": 1}))
+
+
+def test_dormancy_is_not_taken_without_lapses(plain):
+    assert not chosen(plain, Scripted({"dormancy": 100}, {"dormancy": 5}))
+
+
+@pytest.mark.parametrize(("nats", "stride", "taken"), [(5.5, 1, True), (4.5, 1, False), (5.5, 2, False)])
+def test_an_addition_must_fit_better_than_its_values_would_by_chance(plain, nats, stride, taken):
+    backtester = Scripted({"anniversary": nats}, {"anniversary": 5}, stride=stride)  # which has three values
+    assert bool(chosen(plain, backtester)) == taken
+    assert len(backtester.backtested) == 1 + taken
+
+
+def test_a_candidate_is_fitted_to_the_end_before_it_is_judged(plain):
+    assert chosen(plain, backtester := Scripted({"lapses": 100}, {"lapses": 5}))
+    assert all(each.fit.converged for each in backtester.backtested)
+
+
+@pytest.mark.parametrize(("hint", "taken"), [(1.5, True), (0.5, False)])
+def test_a_hint_of_lapses_earns_a_second_look_on_a_finer_grid(plain, hint, taken):
+    assert bool(chosen(plain, Scripted({}, {"lapses": hint}, finer_fit={"lapses": 100}))) == taken
+
+
+def test_subscribers_have_no_say_in_whether_a_season_fits(plain):
+    seasonal = in_whole_days(plain, "season").population
+    billed = seasonal.with_structure(replace(seasonal.structure, billing_cycles=((28, 31),)))
+    origin = SimpleNamespace(past=Histories.of([[30.0, 31.0, 30.0], [5.0, 50.0]], [100, 100]))
+
+    def fits_better(*gains):
+        fit = SimpleNamespace(stride=1)
+        candidate = SimpleNamespace(log_likelihood=np.array(gains), population=billed, origin=origin, fit=fit)
+        return rules.fits_better("season", SimpleNamespace(log_likelihood=np.zeros(2)), candidate)
+
+    assert fits_better(-500, 50)
+    assert not fits_better(500, 0)
+
+
+def test_the_users_word_overrules_the_backtests(plain):
+    backtester = Scripted({"lapses": 100}, {"lapses": 5})
+    assert chosen(plain, backtester, lapses=False, anniversary=True) == {"anniversary"}
+
+
+def test_without_backtests_only_forced_additions_are_taken(plain):
+    assert chosen(plain, Scripted({"lapses": 100}, {"lapses": 5}, origins=0), season=True) == {"season"}
+
+
+class ByGroup(Head):
+    """Learns a factor for each group. Its inputs are the customers' groups."""
+
+    def __init__(self):
+        super().__init__()
+        self.logs = torch.zeros(CUSTOMERS, dtype=torch.float64)
+
+    def learn(self, examples):
+        for each in examples:
+            actual, expected = (each.inputs.bincount(part, CUSTOMERS) for part in (each.actual, each.expected))
+            self.logs = ((actual + 1) / (expected + 1)).log()
+
+    def forward(self, inputs):
+        return self.logs[inputs]
+
+
+def head_for(groups, asked="auto", expected=2.0):
+    made = backtest(expected=expected)
+    made.examples = Examples(*map(torch.tensor, (groups.astype(int), made.forecast.expected, ACTUAL)))
+    return select_head(ByGroup(), [made], asked)
+
+
+def test_a_head_is_taken_if_it_helps_customers_whom_it_did_not_learn_from():
+    helpful, memorizing = head_for(groups=ACTUAL), head_for(groups=np.arange(CUSTOMERS))
+    assert helpful.choice.used and helpful.head.logs.any() and helpful.log_level == 0
+    assert not memorizing.choice.used and memorizing.head is None
+
+
+def test_biased_totals_get_a_head_that_moves_only_the_total():
+    biased = head_for(groups=np.arange(CUSTOMERS), expected=2.5)
+    assert biased.choice.used and "25% high" in biased.choice.reason
+    assert not biased.head.logs.any()
+    assert biased.log_level == pytest.approx(-math.log(1.25) / 4)
+
+
+def test_a_head_that_is_asked_for_is_used_or_refused_with_a_reason():
+    assert head_for(np.arange(CUSTOMERS), asked=True).head.logs.any()
+    assert head_for(ACTUAL, asked=False).head is None
+    with pytest.raises(WtydError, match="too short"):
+        select_head(ByGroup(), [], True)
+
+
+def test_the_models_error_is_the_backtests_miss_beyond_chance():
+    def error(*factors, plain=True, actual=ACTUAL):
+        backtests = [backtest(expected=2 * factor, actual=actual) for factor in factors]
+        forecasts = [each.forecast.expected for each in backtests]
+        return model_error(SimpleNamespace(spend=None), backtests, forecasts, plain)
+
+    assert error(math.exp(0.3), math.exp(-0.4)).total == pytest.approx(math.sqrt(0.25 / 2), abs=1e-3)
+    assert error(1.0).month == pytest.approx(math.sqrt((math.log(1.2) ** 2 + math.log(0.8) ** 2) / 2), abs=5e-3)
+    assert error(1.1, actual=ACTUAL[:20]).total == 0
+    assert error(1.0, 1.0, 1.0, plain=False).total == pytest.approx(math.sqrt(0.1**2 / 4), abs=1e-3)
