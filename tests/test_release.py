@@ -6,7 +6,7 @@ fixtures/README.md says how the files were made.
 import importlib
 import inspect
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from io import StringIO
 from operator import attrgetter
@@ -67,6 +67,10 @@ class Saved:
         """A table of frequency and recency has no dates."""
         return None if self.orders.name == "table.csv" else AS_OF
 
+    def without(self, corrected):
+        """Without the columns whose names match `corrected`, since the release had them wrong."""
+        return replace(self, answer=self.answer.loc[:, ~self.answer.columns.str.fullmatch(corrected)])
+
     def assert_same(self, new):
         """`new` is a table, or a dict that counts as one row. It may have gained columns."""
         new = pd.DataFrame([flatten(new)]) if isinstance(new, dict) else new.reset_index(drop=True)
@@ -110,18 +114,34 @@ def test_saved_models_give_their_old_unlimited_values(saved):
     saved.assert_same(saved.model.predict(some, "26w", saved.as_of, unlimited=True, margin=0.4))
 
 
+def assert_same_forecast(saved, new):
+    """Release 0.2 gave a total another value for each choice of periods, and intervals unlike its own summary's.
+
+    So sums that depend on prices or on new customers may move by 1%. The intervals that differed are now the
+    summary's, which predict/test_totals.py checks: those of revenue, and all those of a model with no backtests.
+    """
+    moved = ["total_purchases", "total_revenue"] + (["revenue"] if "prices" in (saved.model.spend or {}) else [])
+    for name in saved.answer.columns.intersection(moved):
+        assert new[name].to_numpy() == pytest.approx(saved.answer[name].to_numpy(), rel=0.01)
+    backtested = saved.model._fitted.record.model_error is not None
+    intervals = "(revenue|total_.*|new_customers)_(low|high)" if backtested else ".*_(low|high)"
+    saved.without("|".join([*moved, intervals])).assert_same(new)
+
+
 @each_answer("forecast")
 def test_saved_models_forecast_as_they_did(saved):
-    saved.assert_same(saved.model.forecast(saved.orders, "1y", saved.as_of, by="quarter"))
+    assert_same_forecast(saved, saved.model.forecast(saved.orders, "1y", saved.as_of, by="quarter"))
 
 
 @each_answer("forecast_new_customers")
 def test_saved_models_forecast_the_whole_business_as_they_did(saved):
-    saved.assert_same(saved.model.forecast(saved.orders, "1y", saved.as_of, by="quarter", new_customers=True))
+    assert_same_forecast(saved, saved.model.forecast(saved.orders, "1y", saved.as_of, by="quarter", new_customers=True))
 
 
 @each_answer("evaluate")
 def test_saved_models_evaluate_as_they_did(saved):
+    if saved.path.stem == "monthly":  # release 0.2 held its forecast of purchase months against purchase days
+        saved = saved.without("actual|mae|rmse|coverage|naive_.*")
     saved.assert_same(saved.model.evaluate(saved.orders, AS_OF, "2021-06-30"))
 
 

@@ -145,7 +145,10 @@ def test_an_absurd_amount_is_warned_of():
     customers, _ = shop(customers=300)
     assert not learn_spend(customers, Coding(), AUTO)[1]
     customers.amounts[7] = customers.amounts.sum()
-    assert "One purchase is 50% of all revenue" in learn_spend(customers, Coding(), AUTO)[1][-1]
+    assert f"An order of {customers.amounts[7]:,.2f} on 2020-07-27" in learn_spend(customers, Coding(), AUTO)[1][0]
+    repeater = customers.start[customers.counts > 1][-1]
+    customers.amounts[[repeater, repeater + 1]] = 3 * customers.amounts[7]  # each shows that the other may be real
+    assert "One purchase is 43% of all revenue" in " ".join(learn_spend(customers, Coding(), AUTO)[1])
 
 
 def test_covariates_move_spend_before_the_first_order_and_after_it():

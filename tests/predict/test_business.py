@@ -86,8 +86,17 @@ def test_a_log_dated_by_month_counts_whole_months(orders):
     assert (found.new_customers, found.total_purchases) == pytest.approx((500, came.sum()), rel=0.1)
     plan = {"2021-01": 40, "2021-02": 70}
     found = model.forecast(monthly, "89d", "2020-12-01", by="month", new_customers=plan)
-    assert found.new_customers.tolist() == pytest.approx([0, 40, 70])
-    assert (found.total_purchases - found.purchases)[:2].tolist() == pytest.approx([0, 40])
+    assert found.new_customers.tolist() == pytest.approx([40, 70])
+    assert (found.total_purchases - found.purchases)[0] == pytest.approx(40)
+    assert (found.end.astype(str).tolist(), found.days.tolist()) == (["2021-01-31", "2021-02-28"], [31, 28])
+    year = model.forecast(monthly, "1y", "2020-12-01", by="month")
+    assert year.days.tolist() == pd.period_range("2021-01", "2021-12", freq="M").days_in_month.tolist()
+    assert year.purchases.min() > 0
+    assert year.purchases.sum() == pytest.approx(model.predict(monthly, "1y", "2020-12-01").expected_purchases.sum())
+    with pytest.warns(wtyd.WtydWarning, match="none begins in the 30 days after 2020-12-01.* 31 days or more"):
+        model.predict(monthly, "30d", "2020-12-01")
+    with pytest.warns(wtyd.WtydWarning, match="By week, all the purchases"):
+        model.forecast(monthly)
     shown = model.figures(monthly, "2020-12-01").context
     assert len(shown.forecast) == 12
     assert (shown.forecast.purchases.diff()[1:] < 0).all()

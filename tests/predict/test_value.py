@@ -119,10 +119,10 @@ def test_prices_reach_every_figure_at_each_purchases_date(model, few):
         wtyd.Model(replace(fitted, spend=replace(fitted.spend, prices=each))) for each in (None, doubled_in_march)
     )
     before, after = (each.forecast(few, "365d", CUTOFF, by="month").revenue for each in (plain, priced))
-    np.testing.assert_allclose(after / before, 1 + (np.arange(12) == 2))
+    np.testing.assert_allclose(after / before, 1 + (np.arange(12) == 2), rtol=0.003)  # scaled to `predict`'s total
     rows = priced.predict(few, "365d", CUTOFF, discount=0)
     assert rows.clv.sum() == pytest.approx(rows.expected_purchases @ rows.expected_spend)
-    assert rows.clv.sum() == pytest.approx(after.sum(), rel=0.01)
+    assert rows.clv.sum() == pytest.approx(after.sum(), rel=1e-5)
     assert priced.evaluate(few, CUTOFF, "2021-12-31")["predicted_revenue"] == pytest.approx(rows.clv.sum(), rel=1e-3)
     pd.testing.assert_frame_equal(
         priced.predict(few[few.customer_id == rows.customer_id[3]], "365d", CUTOFF, discount=0),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,19 @@ ALIKE = 0.6  # of a hole's length, for a lull to count as one of those
 SEASONAL = 0.3  # of the pace around it: if the same dates of another year were as slow, the closure will come again
 DRIFT = 10  # days by which a yearly closure may move
 LONGEST_CHRISTMAS = 21  # days; a closure over 26 December is expected again, even if the log has seen only one
+
+_STOPPED = (
+    "as if the shop was closed or rows are missing. Those days do not count as customers' silence, and are not "
+    "expected again. If rows are missing, add them; if it will recur, mark it in a calendar."
+)
+_NOT_STOPPED = (
+    "as if the shop was closed or rows are missing. This model takes that for customers' silence, so its forecast "
+    "may be far too low. Add the missing rows, or use the default model, which allows for it."
+)
+_UNFINISHED = (
+    "just before the forecast starts. That counts as customers' silence, so the forecast may be far too low. If the "
+    "shop was closed or rows are missing, forecast from an earlier date, or train with a calendar that marks it."
+)
 
 
 class Hole(NamedTuple):
@@ -129,60 +142,52 @@ class DailyPurchases:
         return self.counts[max(int(first) - self.start, 0) : max(int(last) + 1 - self.start, 0)]
 
 
-def unexplained(holes: Iterable[Hole], events: Sequence[Sequence]) -> list[Hole]:
-    """Without the holes that the user's calendar marks: its `events` are a name, a first and last day, and a value."""
-
-    def is_marked(hole: Hole) -> bool:
-        return any(
-            value and min(end, hole.last) - max(start, hole.first) + 1 >= ALIKE * max(hole.days, end - start + 1)
-            for _, start, end, value in events
-        )
-
-    return [hole for hole in holes if not is_marked(hole)]
-
-
-def holes_before_cutoff(base: CustomerBase, events: Sequence[Sequence], whole_periods: bool) -> "FoundHoles":
-    """What comes after the cutoff has no say. Only a model in `whole_periods` can stop its clock for a hole."""
-    if (daily := DailyPurchases.of(base, base.window.cutoff)) is None:
-        return FoundHoles((), [], None)
-    stopped, warnings = [], []
-    for hole in unexplained(daily.holes(), events):
-        if hole.last >= daily.last:
-            ending = (
-                "which is where it is seen from. That counts as customers' silence, so the forecast may be far too "
-                "low. If the shop was closed or rows are missing, choose a date before that, or train with a calendar "
-                "that marks it."
-            )
-        elif whole_periods:
-            stopped.append(hole)
-            ending = (
-                "as if the shop was closed or rows are missing. Those days do not count as customers' silence, and "
-                "are not expected again. If rows are missing, add them; if it will recur, mark it in a calendar."
-            )
-        else:
-            ending = (
-                "as if the shop was closed or rows are missing. This model takes that for customers' silence, so its "
-                "forecast may be far too low. Add the missing rows, or use the default model, which allows for it."
-            )
-        warnings.append(f"{hole.describe(base.window)}, {ending}")
-    return FoundHoles(tuple(stopped), warnings, daily)
-
-
 class FoundHoles(NamedTuple):
     stopped: tuple[Hole, ...]
-    """Those for which the purchase clock is to stop."""
+    """Those in which the purchase clock is to stop."""
     warnings: list[str]
-    daily: DailyPurchases | None
 
 
-def describe_holdout_holes(base: CustomerBase, events: Sequence[Sequence]) -> list[str]:
+def holes_before_cutoff(
+    base: CustomerBase, events: Sequence[Sequence[Any]], whole_periods: bool, known: Sequence[Hole] = ()
+) -> FoundHoles:
+    """Only a model in `whole_periods` can stop its clock. `events` are the spans of the user's calendar.
+
+    A model's `known` holes are kept unless this log fills them, since a few customers' orders cannot show a hole.
+    """
+    if (daily := DailyPurchases.of(base, base.window.cutoff)) is None:
+        return FoundHoles(tuple(known), [])
+    known = [hole for hole in known if not daily.disproves(hole)]
+    new = _unexplained(daily.holes(), events, known)
+    known = [old for old in known if not any(old.first <= hole.last and hole.first <= old.last for hole in new)]
+    # Until trade resumes, nothing tells a closure from the end of the business.
+    unfinished = [hole for hole in new if hole.last >= daily.last]
+    finished = sorted([*known, *(hole for hole in new if hole not in unfinished)])
+    advice = _STOPPED if whole_periods else _NOT_STOPPED
+    seen = [hole for hole in finished if daily.start < hole.first <= base.window.cutoff]
+    warnings = [f"{hole.describe(base.window)}, {advice}" for hole in seen]
+    warnings += [f"{hole.describe(base.window)}, {_UNFINISHED}" for hole in unfinished]
+    return FoundHoles(tuple(finished) if whole_periods else (), warnings)
+
+
+def describe_holdout_holes(base: CustomerBase, events: Sequence[Sequence[Any]], known: Sequence[Hole]) -> list[str]:
     if not base.window.holdout or (daily := DailyPurchases.of(base, base.window.end)) is None:
         return []
     return [
         f"{hole.describe(base.window)}, which the forecast could not know. It will look too high beside the holdout."
-        for hole in unexplained(daily.holes(), events)
+        for hole in _unexplained(daily.holes(), events, known)
         if hole.last > base.window.cutoff
     ]
+
+
+def _unexplained(holes: Iterable[Hole], events: Sequence[Sequence[Any]], known: Sequence[Hole]) -> list[Hole]:
+    """Without those that an event or a known hole covers, give or take."""
+    marked = [(first, last) for _, first, last, value in events if value] + [hole[:2] for hole in known]
+
+    def covers(first: float, last: float, hole: Hole) -> bool:
+        return min(last, hole.last) - max(first, hole.first) + 1 >= ALIKE * max(hole.days, last - first + 1)
+
+    return [hole for hole in holes if not any(covers(first, last, hole) for first, last in marked)]
 
 
 def _runs(mask: np.ndarray) -> list[tuple[int, int]]:

@@ -3,33 +3,32 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import torch
 
-from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
-from wtyd.data.sampling import thin
 from wtyd.data.threads import map_ahead
 from wtyd.engines.options import ForecastOptions
 from wtyd.evaluation.holdout import Holdout, Outcome
 from wtyd.evaluation.totals import Totals
 from wtyd.inference.parallel import Columns, ProcessGroup, one_thread
+from wtyd.predict.business.acquisition import Arrivals
+from wtyd.predict.business.layout import Layout
+from wtyd.predict.business.periods import describe_coarseness
 from wtyd.predict.calendar import assumptions
+from wtyd.predict.customers.answers import answer_table
 from wtyd.predict.customers.cache import scorer_of
-from wtyd.predict.customers.scoring import describe_unresolved, this_process
-from wtyd.predict.customers.table import customer_table
+from wtyd.predict.customers.doubts import Doubts
+from wtyd.predict.customers.scoring import this_process
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.uncertainty.totals import model_error, parameter_error, total_interval
-from wtyd.predict.value import for_value, revenue_variance
+from wtyd.predict.uncertainty.totals import TotalIntervals
+from wtyd.predict.value import for_value, revenue_variance, spend_shape
 
 SAMPLE = 25_000
-TYPICAL = 500  # customers on whom the parameters' errors are carried through to the total
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,13 @@ class Assessment:
     """The rows of the ten customers with the highest value, or with the most purchases to come."""
     daily: pd.Series
     """Everyone's repeat purchases up to the window's end, by whole day since 1970."""
-    arrivals: pd.Series
-    """The same for first purchases."""
+    arrivals: Arrivals
+    """What a forecast of new customers needs."""
+    totals: dict[str, float]
+    """Everyone's `purchases` and any `revenue`, with their variances."""
+    intervals: TotalIntervals
+    by_period: pd.DataFrame | None
+    """Everyone's `purchases` and any `revenue` in the periods of a layout, by their ends in days after the cutoff."""
     fingerprint: str
     """Equal for two runs that scored the same histories against the same holdout."""
 
@@ -59,22 +63,29 @@ def assess(
     at_most: int,
     processes: ProcessGroup | None = None,
     write: Callable[[pa.Table], None] | None = None,
+    layout: Layout | None = None,
 ) -> Assessment:
     """`at_most` bounds the number of customers in `blocks`; `write` gets each block's table."""
     options, processes = for_value(fitted, options), processes or this_process(fitted)
-    running, holdout, unseen = Totals(math.ceil(at_most / SAMPLE)), Holdout(), set[tuple[str, str]]()
+    running, holdout = Totals(fitted, math.ceil(at_most / SAMPLE)), Holdout()
+    arrivals, doubts, by_period = Arrivals(), Doubts(fitted), []
     # A large base's blocks overlap on threads, unless ranks or a cache of scores need them in order.
     overlap = processes.size == 1 and processes.threads > 1 and at_most > 4 * SAMPLE and fitted.engine.scores_are_cheap
     share = replace(processes, cores=1) if overlap else processes
-    scorer = scorer_of(fitted, options, share)
+    scorer = scorer_of(fitted, layout.options if layout else options, share)
 
     def work(customers: Customers) -> tuple[Customers, Histories, Columns, pa.Table, Outcome | None]:
         past = customers.histories(fitted.coding)
         scores = scorer(past)
-        table = customer_table(fitted, customers, past, scores, options)
+        if layout:
+            columns = layout.columns(customers, scores)
+            by_period.append(pd.DataFrame({name: each.sum(0) for name, each in columns.items()}, layout.ends))
+            scores = layout.for_value(scores)
+        table = answer_table(fitted, customers, past, scores, options)
         if "expected_spend" in table.column_names:
-            spend = table["expected_spend"].to_numpy()
-            scores["revenue_variance"] = torch.from_numpy(revenue_variance(fitted, customers, scores, spend))
+            mean, variance = scores["expected_purchases"].numpy(), scores["variance"].numpy()
+            amounts = (table["expected_spend"].to_numpy(), spend_shape(fitted, customers))
+            scores["revenue_variance"] = torch.from_numpy(revenue_variance(fitted, mean, variance, *amounts))
         outcome = Outcome.of(fitted, customers, past, options, share, scores) if customers.window.holdout else None
         return customers, past, scores, table, outcome
 
@@ -84,30 +95,34 @@ def assess(
             if write:
                 write(table)
             running.add(customers, past, scores, table)
-            unseen |= fitted.coding.unseen(customers.covariate_table())
+            arrivals.add(customers)
+            doubts.add(customers)
+            doubts.add_scores(scores, options)
             if outcome:
                 holdout.update(outcome)
 
     (sample, rows), totals = running.sample(), running.totals
-    few = _typical(sample, fitted)
-    doubt = cache(lambda days: parameter_error(fitted, few, days, processes))
+    intervals = TotalIntervals.of(fitted, arrivals.sample, options, processes)
 
-    def bounds(name: str, mean: float, variance: float, days: float) -> dict[str, float]:
-        # The backtests' errors hold those of their own parameters.
-        error = max(doubt(days), model_error(fitted, days, name == "revenue"))
-        low, high = total_interval(mean, variance, options.interval, error)
+    def bounds(name: str, variance: float) -> dict[str, float]:
+        low, high = intervals.bounds(totals[name], variance, options.horizon, revenue=name == "revenue")
         return {f"{name}_low": low, f"{name}_high": high}
 
     forecast = {"horizon": options.horizon, "interval": options.interval, "discount": options.discount}
     summed = ("alive", "active", "purchases", "revenue", "clv", "clv_unlimited")
     forecast |= {"margin": options.margin} | {name: totals[name] for name in summed if name in totals}
-    forecast |= bounds("purchases", totals["purchases"], totals["variance"], options.horizon)
+    forecast |= bounds("purchases", totals["variance"])
     if "revenue" in totals:
-        forecast |= bounds("revenue", totals["revenue"], totals["revenue_variance"], options.horizon)
+        forecast |= bounds("revenue", totals["revenue_variance"])
     checked = None
     if days := sample.window.holdout:
         checked = holdout.compute() | {"days": days}
-        checked |= bounds("predicted", checked["predicted"], checked.pop("variance"), days)
+        own = intervals
+        if not math.isclose(days, options.horizon):
+            own = TotalIntervals.of(fitted, arrivals.sample, replace(options, horizon=days), processes)
+        checked["predicted_low"], checked["predicted_high"] = own.bounds(
+            checked["predicted"], checked.pop("variance"), days
+        )
     summary = {
         "customers": totals["customers"],
         "repeat_customers": totals["repeat_customers"],
@@ -115,26 +130,29 @@ def assess(
         "forecast": forecast,
         "holdout": checked,
         "unresolved": int(totals["unresolved"]),
-        "warnings": describe_unseen(unseen)
-        + describe_unresolved(totals["unresolved"])
-        + _cautions(fitted, sample, options),
+        "warnings": doubts.warnings() + _cautions(fitted, sample, options),
     }
     return Assessment(
-        fitted, options, summary, sample, rows, running.best(), running.daily, running.arrivals, running.fingerprint()
+        fitted=fitted,
+        options=options,
+        summary=summary,
+        sample=sample,
+        scores=rows,
+        best=running.best(),
+        daily=running.daily,
+        arrivals=arrivals,
+        totals={
+            name: totals[name] for name in ("purchases", "variance", "revenue", "revenue_variance") if name in totals
+        },
+        intervals=intervals,
+        by_period=pd.concat(by_period).groupby(level=0).agg(math.fsum) if by_period else None,
+        fingerprint=running.fingerprint(),
     )
 
 
-def _typical(sample: Customers, fitted: Fitted) -> Histories:
-    """A few customers, evenly spread. A summary table's rows come up as often as their weights say."""
-    if sample.weights is None:
-        return thin(sample, TYPICAL).histories(fitted.coding)
-    ends = sample.weights.cumsum()
-    rows = np.searchsorted(ends, (np.arange(TYPICAL) + 0.5) * ends[-1] / TYPICAL)
-    return sample.histories(fitted.coding)[torch.from_numpy(rows)]
-
-
 def _cautions(fitted: Fitted, sample: Customers, options: ForecastOptions) -> list[str]:
-    window, cautions = sample.window, assumptions(fitted, sample.window, options.horizon)
+    window = sample.window
+    cautions = assumptions(fitted, window, options.horizon) + describe_coarseness(fitted, window, options.horizon)
     if options.horizon > 2 * (seen := window.cutoff - sample.first_time.min()):
         cautions.append(
             f"The horizon of {options.horizon:.0f} days is over twice the {seen:.0f} days of history, so most of "

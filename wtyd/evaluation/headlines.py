@@ -1,5 +1,6 @@
 """A summary in plain words, for the terminal and the top of the report."""
 
+import math
 from typing import Any
 
 Summary = dict[str, Any]
@@ -38,6 +39,13 @@ def _regularity(summary: Summary) -> list[str]:
 
 def _accuracy(summary: Summary) -> list[str]:
     if not (check := summary["holdout"] or summary["backtest"]):
+        if summary["backtests"]:
+            latest = summary["backtests"][0]
+            return [
+                f"In a backtest of the {latest['days']:.0f} days after {latest['origin']}, the model forecast "
+                f"{latest['wtyd']['predicted']:,.0f} purchases and {latest['actual']:,} came. For a check that had no "
+                "say in its choices, set data.cutoff."
+            ]
         fix = "Set data.cutoff" if summary["data"]["cutoff"] else "Give the order log and a data.cutoff"
         return [f"The forecast has not been checked against a holdout. {fix} to check it."]
     where = f"Over the {check['days']:.0f} days held out"
@@ -54,10 +62,14 @@ def _accuracy(summary: Summary) -> list[str]:
 def _effects(summary: Summary) -> list[str]:
     """The clearest few; summary.json has them all."""
     clear = [effect for effect in summary["effects"] if not effect.get("low", 1) < 1 < effect.get("high", 1)]
-    clear.sort(key=lambda effect: -abs(effect["factor"] - 1) / max(effect.get("log_standard_error", 1), 1e-9))
+    clear.sort(
+        key=lambda effect: (
+            -abs(math.log(max(effect["factor"], 1e-300))) / max(effect.get("log_standard_error", 1), 1e-9)
+        )
+    )
     lines = [effect["sentence"] for effect in clear[:6]]
     if summary["effects"] and not clear:
-        lines.append("No covariate has a clear effect.")
+        lines.append("No covariate or event has a clear effect on when customers buy.")
     if cold := summary["cold_start"]:
         gains = [
             f"{name} {result['gain']:+.4f} ± {result['gain_standard_error']:.4f}"
@@ -74,8 +86,10 @@ def _effects(summary: Summary) -> list[str]:
 def _limits(summary: Summary) -> list[str]:
     lines, days = [], summary["forecast"]["horizon"]
     if not summary["model_error"]:
-        cause = "The log is too short to know" if summary["additions"] else "This model was not backtested to learn"
-        lines.append(f"{cause} how far it errs, so the intervals allow for chance alone and may be too narrow.")
+        cause = ", since the log is too short to measure that" if summary["additions"] else ""
+        lines.append(
+            f"The intervals allow for chance but not for the model's own error{cause}. They may be too narrow."
+        )
     elif days > 1.5 * (longest := max(each["days"] for each in summary["backtests"])):
         lines.append(
             f"The intervals allow for the error of backtests of up to {longest:.0f} days. The log is too short to know "
@@ -84,12 +98,14 @@ def _limits(summary: Summary) -> list[str]:
     if late := summary["customers_after_cutoff"]:
         lines.append(f"{late:,} customers first bought after the cutoff, and are not scored.")
     if summary["lifetime_purchases"] and summary["lifetime_purchases"]["renewal_theory"] == "infinite":
-        lines.append("A few customers stay so long that the expected lifetime is infinite: use a finite horizon.")
+        lines.append(
+            "The model lets a few customers stay so long that the expected lifetime is infinite: use a finite horizon."
+        )
     if loose := [name for name, interval in summary["parameter_intervals"].items() if not interval["identified"]]:
         lines.append(f"The log does not pin down {', '.join(loose)}: quite different values fit about as well.")
     if summary["data"]["first"] is None:
         lines.append(
             f"The parameters are {', '.join(f'{name} {value:.4g}' for name, value in summary['parameters'].items())}."
         )
-        lines.append("There is no report or backtest: those need an order log and a model other than the BG/BB.")
+        lines.append("There is no report: that needs an order log and a model other than the BG/BB.")
     return lines

@@ -13,6 +13,7 @@ from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
 from wtyd.inference.parallel import Columns, ProcessGroup
+from wtyd.predict.customers.outcomes import count_purchases
 from wtyd.predict.customers.scoring import log_likelihood, score
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.value import expected_spend, for_value
@@ -23,8 +24,9 @@ class Outcome:
     """Some customers' forecast for the length of their holdout, with the log density [B] of what they did in it."""
 
     customers: Customers
-    past: Histories
     scores: Columns
+    naive: Tensor  # [B]
+    actual: Tensor  # [B] purchases, counted as the model counts them
     log_predictive: Tensor
     spend: np.ndarray | None  # [B] the expected amount of a purchase
 
@@ -45,7 +47,10 @@ class Outcome:
         whole = log_likelihood(fitted, customers.histories(fitted.coding, until=customers.window.end), processes)
         # The BG/BB's holdout is known only as counts of periods, so its revenue cannot be checked.
         spend = expected_spend(fitted, customers, scores, options) if fitted.has_renewal_process else None
-        return cls(customers, past, scores, whole - scores["log_likelihood"], spend)
+        # The naive forecast: everyone keeps up their past pace.
+        before, actual = count_purchases(fitted, customers)
+        naive = torch.from_numpy(before) * customers.window.holdout / past.total_time.clamp(min=1e-9)
+        return cls(customers, scores, naive, torch.from_numpy(actual).double(), whole - scores["log_likelihood"], spend)
 
 
 class Holdout:
@@ -55,11 +60,8 @@ class Holdout:
         self.metrics: dict[str, Metric] = {}
 
     def update(self, outcome: Outcome) -> None:
-        customers, past, scores, spend = outcome.customers, outcome.past, outcome.scores, outcome.spend
-        actual = torch.from_numpy(customers.tally(held_out=True)).double()
-        predicted = scores["expected_purchases"]
-        # The naive forecast: everyone keeps up their past pace.
-        naive = past.frequency * customers.window.holdout / past.total_time.clamp(min=1e-9)
+        customers, scores, spend = outcome.customers, outcome.scores, outcome.spend
+        predicted, naive, actual = scores["expected_purchases"], outcome.naive, outcome.actual
         for prefix, forecast in (("", predicted), ("naive_", naive)):
             self._update(f"{prefix}mae", MeanAbsoluteError, forecast, actual)
             self._update(f"{prefix}rmse", MeanSquaredError, forecast, actual, squared=False)

@@ -9,17 +9,23 @@ import pyarrow as pa
 
 from wtyd.data.base import CustomerBase
 from wtyd.data.sampling import thin
+from wtyd.durations import YEAR
 from wtyd.engines.options import ForecastOptions
 from wtyd.engines.renewal.lifetime_purchases import lifetime_purchases
 from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.assessment import Assessment, assess
 from wtyd.evaluation.backtest.latest import backtest_latest
 from wtyd.inference.parallel import ProcessGroup
+from wtyd.predict.business.layout import Layout
+from wtyd.predict.business.periods import ForecastPeriods
 from wtyd.predict.customers.scoring import this_process
 from wtyd.predict.fitted import Fitted
+from wtyd.predict.holes import describe_unforeseen_holes
 from wtyd.predict.uncertainty.parameters import effects, parameter_intervals
 
 BACKTEST_CUSTOMERS = 10_000
+MOST_LAID_OUT = 2**17  # customers; in a larger base, a sample shares the totals out over the report's periods
+LONGEST_BY_MONTH = 3 * YEAR
 _RECORDED = (
     "converged",
     "steps",
@@ -49,16 +55,26 @@ def summarize(
     options: ForecastOptions,
     processes: ProcessGroup | None = None,
     write: Callable[[pa.Table], None] | None = None,
-    with_backtest: bool = True,
+    for_report: bool = True,
 ) -> Evaluation:
     """Score everyone. `write` gets the customer table, a block at a time."""
     processes, window = processes or this_process(fitted), base.window
-    everyone = assess(fitted, base.blocks(), options, base.rows, processes, write)
+    layout = None
+    if for_report and base.has_purchase_dates and base.rows <= MOST_LAID_OUT:
+        by = "month" if options.horizon <= LONGEST_BY_MONTH else "year"
+        layout = Layout(fitted, window, options, ForecastPeriods.of(fitted, window, options.horizon, by).ends)
+    everyone = assess(fitted, base.blocks(), options, base.rows, processes, write, layout)
     backtest = None
-    if with_backtest and base.has_purchase_dates and not window.holdout:
+    if for_report and base.has_purchase_dates and not window.holdout:
         backtest = backtest_latest(fitted, thin(everyone.sample, BACKTEST_CUSTOMERS), options, processes)
 
     record = fitted.record.to_plain()
+    warnings = [
+        *base.warnings,
+        *fitted.record.warnings,
+        *describe_unforeseen_holes(fitted, base),
+        *everyone.summary["warnings"],
+    ]
     summary = {
         "engine": fitted.engine.name,
         "model": fitted.part_names(),
@@ -81,7 +97,7 @@ def summarize(
             "fingerprint": everyone.fingerprint,
             "reading": base.reading,
         },
-        "warnings": list(dict.fromkeys([*base.warnings, *fitted.record.warnings, *everyone.summary["warnings"]])),
+        "warnings": list(dict.fromkeys(warnings)),
     }
     return Evaluation(fitted, summary, everyone, backtest)
 

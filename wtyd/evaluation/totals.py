@@ -11,6 +11,9 @@ import pyarrow.compute as pc
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.inference.parallel import Columns
+from wtyd.predict.business.acquisition import count_by_day
+from wtyd.predict.customers.outcomes import counted_repeats
+from wtyd.predict.fitted import Fitted
 
 BEST = 10
 _TOTALS = {
@@ -27,10 +30,10 @@ _TOTALS = {
 class Totals:
     """Every `stride`-th customer goes into the sample."""
 
-    def __init__(self, stride: int) -> None:
-        self.stride, self.rows = stride, 0
+    def __init__(self, fitted: Fitted, stride: int) -> None:
+        self.fitted, self.stride, self.rows = fitted, stride, 0
         self.totals: Any = Counter()  # of floats as well as counts
-        self.daily = self.arrivals = pd.Series(dtype=np.int64)
+        self.daily = pd.Series(dtype=np.int64)
         self._digest = 0
         self._samples: list[Customers] = []
         self._rows: list[pa.Table] = []
@@ -41,8 +44,8 @@ class Totals:
         self._samples.append(customers[chosen])
         self._rows.append(table.filter(chosen))
         self._leaders.append(_best(table))
-        self.daily = self.daily.add(_by_day(customers.times[customers.is_repeat]), fill_value=0).astype(np.int64)
-        self.arrivals = self.arrivals.add(_by_day(customers.first_time), fill_value=0).astype(np.int64)
+        repeats = count_by_day(customers.times[counted_repeats(self.fitted, customers)])
+        self.daily = self.daily.add(repeats, fill_value=0).astype(np.int64)
         if len(self._rows) % 4 == 1:  # the few rows kept of each block would pin the free memory around them
             pa.default_memory_pool().release_unused()
         self._digest += _digest(customers, past)
@@ -71,13 +74,6 @@ class Totals:
 def _best(table: pa.Table) -> pa.Table:
     worth = "clv" if "clv" in table.column_names else "expected_purchases"
     return table.take(pc.select_k_unstable(table, BEST, [(worth, "descending"), ("customer_id", "ascending")]))
-
-
-def _by_day(times: np.ndarray) -> pd.Series:
-    day = np.floor(times).astype(np.int64)
-    first = day.min() if len(day) else 0
-    counts = np.bincount(day - first)
-    return pd.Series(counts[counts > 0], index=first + np.flatnonzero(counts))
 
 
 def _digest(customers: Customers, past: Histories) -> int:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -34,26 +35,25 @@ def expected_spend(
     """[B] the mean amount of the purchases that `scores` forecasts; without them, of one at the cutoff."""
     if fitted.spend is None or customers.amounts is None:
         return None
-    price = _prices(fitted.spend, customers.window.cutoff, scores or {}, options or ForecastOptions(1e-6))[0]
+    price = _prices(
+        fitted.spend, _priced_from(fitted, customers.window.cutoff), scores or {}, options or ForecastOptions(1e-6)
+    )[0]
     return fitted.spend.posterior(customers, fitted.coding)[0] * price
 
 
-def revenue_by_period(
-    fitted: Fitted, customers: Customers, purchases: np.ndarray, ends: np.ndarray
-) -> np.ndarray | None:
-    """[B, K] the revenue of `purchases` [B, K], in periods that end `ends` [K] days after the cutoff."""
-    if (spend := fitted.spend) is None or customers.amounts is None:
-        return None
-    revenue = spend.posterior(customers, fitted.coding)[0][:, None] * purchases
-    return revenue * spend.prices.between(customers.window.cutoff + np.append(0, ends)) if spend.prices else revenue
+def spend_shape(fitted: Fitted, customers: Customers) -> np.ndarray:
+    """[B] of each customer's posterior for their mean amount. The larger it is, the better that is known."""
+    assert fitted.spend is not None
+    return fitted.spend.shape(customers.spending()[0])
 
 
-def revenue_variance(fitted: Fitted, customers: Customers, scores: Columns, amount: np.ndarray) -> np.ndarray:
-    """[B] of each customer's revenue, whose purchases have the mean `amount` [B]."""
-    spend, mean, variance = fitted.spend, scores["expected_purchases"].numpy(), scores["variance"].numpy()
-    assert spend is not None
-    doubt = 1 / (spend.shape(customers.spending()[0]) - 2).clip(min=0.5)  # from a shape of two down it is infinite
-    return amount**2 * ((1 + doubt) * (variance + mean / spend.p) + doubt * mean**2)
+def revenue_variance(
+    fitted: Fitted, mean: np.ndarray, variance: np.ndarray, amount: np.ndarray, shape: np.ndarray | float
+) -> np.ndarray:
+    """Of the revenue from a count with this `mean` and `variance`, given the mean `amount` and its `spend_shape`."""
+    assert fitted.spend is not None
+    doubt = 1 / np.maximum(shape - 2, 0.5)  # from a shape of two down it is infinite
+    return amount**2 * ((1 + doubt) * (variance + mean / fitted.spend.p) + doubt * mean**2)
 
 
 def new_customer_amounts(fitted: Fitted, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -103,7 +103,7 @@ def _value(
     scores: Columns,
     options: ForecastOptions,
 ) -> Arrays:
-    spend = fitted.spend
+    spend, now = fitted.spend, _priced_from(fitted, now)
     assert spend is not None
     columns = value_columns(spend, level, shape, now, scores, options)
     if options.unlimited:
@@ -114,6 +114,13 @@ def _value(
         purchases = first["discounted_purchases"].numpy() * _prices(spend, now, first, exact)[1] + later * later_price
         columns["clv_unlimited"] = np.maximum(options.margin * level * purchases, columns["clv"])
     return columns
+
+
+def _priced_from(fitted: Fitted, now: float) -> float:
+    """In a log dated by month, the purchases to come are those of the months after the one that holds `now`."""
+    if not (fitted.periods and fitted.periods.months):
+        return now
+    return fitted.periods.start(fitted.periods.index(torch.tensor([now], dtype=torch.float64)) + 1).item() - 1
 
 
 def _prices(spend: Spend, now: float, scores: Columns, options: ForecastOptions) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from wtyd.data.sampling import thin
 from wtyd.evaluation.summary import Evaluation
+from wtyd.predict.customers.outcomes import count_purchases
 from wtyd.predict.customers.scoring import score
 from wtyd.report.outlook import Business, Pace, forecast_table
 from wtyd.report.steps import Steps
@@ -43,7 +44,7 @@ class Context:
 
     @cached_property
     def business(self) -> Business:
-        return Business.of(self.base, self.pace, self.broad, self.forecast)
+        return Business.of(self.base, self.pace, self.broad)
 
     @cached_property
     def tracking(self) -> Tracking:
@@ -67,7 +68,8 @@ class Context:
             forecast = pd.DataFrame({name: scores[name].numpy() for name in names})
         past = sample.histories()
         overdue = (past.silence * past.frequency / past.recency.clamp(min=1e-9)).numpy()
-        return forecast.assign(frequency=sample.tally(), overdue=overdue, actual=sample.tally(held_out=True))
+        frequency, actual = count_purchases(fitted, sample)
+        return forecast.assign(frequency=frequency, overdue=overdue, actual=actual)
 
     @cached_property
     def regulars(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The forecast laid out over time. A sample gives the shapes, and the summary the totals."""
+"""The forecast laid out over time. A sample gives the shapes, and the assessment of everyone the totals."""
 
 from dataclasses import dataclass, replace
 
@@ -7,10 +7,12 @@ import pandas as pd
 
 from wtyd.evaluation.assessment import Assessment
 from wtyd.predict.business.acquisition import forecast_acquisitions
-from wtyd.predict.business.cohorts import follow_cohorts
-from wtyd.predict.business.forecast import PeriodForecast, thinned_variance
+from wtyd.predict.business.forecast import PeriodForecast
+from wtyd.predict.business.layout import Layout, thinned_variance
+from wtyd.predict.business.periods import ForecastPeriods
+from wtyd.predict.business.splits import Split
 from wtyd.predict.customers.scoring import score
-from wtyd.predict.value import revenue_by_period
+from wtyd.predict.holes import fitted_holes
 from wtyd.report.steps import Steps
 
 FOLLOWED = (30, 800)  # the fewest and the most customers whose forecasts are laid out over time
@@ -23,12 +25,15 @@ class Pace:
 
     days: np.ndarray
     shares: dict[str, np.ndarray]
-    variance: float  # of the total purchases
 
     @classmethod
     def of(cls, assessment: Assessment, days: np.ndarray) -> "Pace":
         """`days` run from zero to the horizon."""
-        horizon = float(days[-1])
+        horizon, exact = float(days[-1]), assessment.by_period
+        if exact is not None and horizon == assessment.options.horizon:
+            days = np.union1d(days, exact.index)
+        else:
+            exact = None
         followed = np.clip(FOLLOWED_PURCHASES / (1 + assessment.scores["rate"].mean() * horizon), *FOLLOWED)
         # Customers are chosen in proportion to their forecasts, so that a few heavy buyers cannot be missed.
         size = assessment.scores["expected_purchases"].to_numpy()
@@ -37,16 +42,25 @@ class Pace:
         chosen = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0) > 0
 
         fitted, sample = assessment.fitted, assessment.sample[chosen]
-        options = replace(assessment.options, horizon=horizon, period_ends=tuple(days[1:]))
-        scores, weight = score(fitted, sample.histories(fitted.coding), options), 1 / chance[chosen]
-        counts = scores["by_period"].numpy()
-        parts = {"purchases": counts, "revenue": revenue_by_period(fitted, sample, counts, days[1:])}
-        running = {name: (weight @ each + 1e-300).cumsum() for name, each in parts.items() if each is not None}
-        variance = weight @ scores["variance"].numpy() * assessment.summary["customers"] / len(size)
-        return cls(days, {name: np.append(0, values / values[-1]) for name, values in running.items()}, variance)
+        layout = Layout(fitted, sample.window, replace(assessment.options, horizon=horizon), days[1:])
+        parts = layout.columns(sample, score(fitted, sample.histories(fitted.coding), layout.options))
+        shares: dict[str, np.ndarray] = {
+            name: _running(1 / chance[chosen] @ parts[name]) for name in ("purchases", "revenue") if name in parts
+        }
+        if exact is not None:  # then the sample only fills in between the ends of its periods
+            ends = np.searchsorted(days, [0, *exact.index])
+            shares = {
+                name: np.interp(each, each[ends], _running(exact[name].to_numpy())) for name, each in shares.items()
+            }
+        return cls(days, shares)
 
     def share(self, days: np.ndarray, of: str = "purchases") -> np.ndarray:
         return np.interp(days, self.days, self.shares[of])
+
+
+def _running(values: np.ndarray) -> np.ndarray:
+    running = (values + 1e-300).cumsum()
+    return np.append(0, running / running[-1])
 
 
 def forecast_table(base: Assessment, pace: Pace, edges: np.ndarray) -> pd.DataFrame:
@@ -68,20 +82,26 @@ class Business:
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, base: Assessment, pace: Pace, steps: Steps, known: pd.DataFrame) -> "Business":
-        """`known` is the `forecast_table`."""
-        window, horizon = base.sample.window, base.options.horizon
-        sample, ends = base.sample.seen_from(replace(window, end=window.cutoff)), steps.after[1:]
-        acquisitions = forecast_acquisitions(base.arrivals, sample, horizon)
-        future = follow_cohorts(base.fitted, sample, acquisitions, ends, np.empty(0))
-        complete = PeriodForecast(base.fitted, window, base.options, ends).completed
-        variance = thinned_variance(known["purchases"].to_numpy(), np.array(pace.variance))
-        periods = complete(known.assign(variance=variance), future)
-        whole = replace(future, each={name: values.sum(1, keepdims=True) for name, values in future.each.items()})
-        total = complete(known.sum().to_frame().T.assign(variance=pace.variance), whole).iloc[0]
+    def of(cls, base: Assessment, pace: Pace, steps: Steps) -> "Business":
+        fitted, window, horizon = base.fitted, base.sample.window, base.options.horizon
+        sample = base.arrivals.sample.seen_from(replace(window, end=window.cutoff))
+        acquisitions = forecast_acquisitions(base.arrivals.daily, sample, horizon, fitted_holes(fitted))
+
+        def table(periods: ForecastPeriods) -> pd.DataFrame:
+            known = forecast_table(base, pace, np.append(0, periods.ends)).assign(end=window.cutoff + periods.edges[1:])
+            known["variance"] = thinned_variance(known["purchases"].to_numpy(), np.array(base.totals["variance"]))
+            if "revenue" in known:
+                known["revenue_variance"] = (
+                    base.totals["revenue_variance"] * known["variance"] / max(base.totals["variance"], 1e-300)
+                )
+            forecast = PeriodForecast(fitted, window, base.options, periods)
+            return forecast.completed(known, base.intervals, forecast.future(base.arrivals, acquisitions, Split())[0])
+
+        periods = table(ForecastPeriods(steps.after[1:], steps.after))
+        total = table(ForecastPeriods.of(fitted, window, horizon, "total")).iloc[0]
 
         edges = window.cutoff + steps.before
-        days = (base.arrivals, base.daily)
+        days = (base.arrivals.daily, base.daily)
         new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in days)
         past = {"new_customers": new, "total_purchases": new + repeats}
         return cls(periods, total, edges, past, acquisitions.warnings)

@@ -11,6 +11,7 @@ from wtyd.data.sampling import thin
 from wtyd.data.window import Window
 from wtyd.evaluation.assessment import Assessment
 from wtyd.predict.business.periods import period_starts
+from wtyd.predict.customers.outcomes import counted_repeats
 from wtyd.report.outlook import Pace
 from wtyd.report.steps import Steps
 
@@ -22,6 +23,7 @@ class Fit:
     """The repeat purchases that the model expects of a sample by `times`, from the dates of first purchases alone."""
 
     sample: Customers
+    counted: np.ndarray  # [m] true for its repeat purchases
     times: np.ndarray
     cohort: np.ndarray  # [n] each customer's, as the time at which it starts
     expected: np.ndarray  # [cohorts, times]
@@ -42,13 +44,13 @@ class Fit:
         covariates = thin(sample, 64).histories(fitted.coding).covariates
         each = fitted.renewal_engine.cohort_curve(covariates, np.bincount(group, first) / sizes, times)
         belongs = keys // (len(times) + 1) == np.arange(len(starts))[:, None]
-        return cls(sample, times, starts[place], (belongs * sizes) @ each)
+        return cls(sample, counted_repeats(fitted, sample), times, starts[place], (belongs * sizes) @ each)
 
     def by_cohort(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each cohort's first month, and its actual and fitted running totals for each of its customers."""
         sample = self.sample
         for start, size, expected in zip(*np.unique(self.cohort, return_counts=True), self.expected, strict=True):
-            repeats = np.sort(sample.times[sample.is_repeat & (self.cohort == start)[sample.owner]])
+            repeats = np.sort(sample.times[self.counted & (self.cohort == start)[sample.owner]])
             label = sample.window.show(max(start, sample.first_time.min()))[:7]
             yield label, np.searchsorted(repeats, self.times + 1e-9) / size, expected / size
 
@@ -86,5 +88,5 @@ def _actual(assessment: Assessment, times: np.ndarray, period: float) -> np.ndar
     sample, daily = assessment.sample, assessment.daily.sort_index()
     if len(sample) < assessment.summary["customers"] and period >= 1:
         return np.append(0.0, daily.cumsum())[np.searchsorted(daily.index, times, side="right")]
-    repeats = np.sort(sample.times[sample.is_repeat])
+    repeats = np.sort(sample.times[counted_repeats(assessment.fitted, sample)])
     return np.searchsorted(repeats, times + 1e-9, side="right") * (daily.sum() / max(len(repeats), 1))

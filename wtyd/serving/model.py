@@ -102,7 +102,10 @@ class Model:
         device: Device = None,
         **data: Any,
     ) -> pd.DataFrame:
-        """A row for each customer known at `as_of` (the log's last date), looking `horizon` (a year) ahead.
+        """A row for each customer known at `as_of` (the log's last date), looking `horizon` ahead.
+
+        That is a year, unless `horizon` was set in training: a holdout's length does not carry over. The columns
+        `as_of` and `horizon_days` say what was used.
 
         >>> model.predict(orders, "90d").nlargest(100, "clv")
         """

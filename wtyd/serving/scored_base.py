@@ -13,7 +13,6 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.data.base import CustomerBase, open_base
-from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers
 from wtyd.data.reader.ids import is_id
 from wtyd.data.tables.plan import Acquisitions, Plan, read_plan
@@ -24,15 +23,16 @@ from wtyd.errors import WtydError, warn
 from wtyd.predict import value
 from wtyd.predict.business.cohorts import whole_periods
 from wtyd.predict.business.forecast import PeriodForecast
-from wtyd.predict.business.periods import opportunity_ends, period_ends
+from wtyd.predict.business.periods import ForecastPeriods, describe_coarseness
 from wtyd.predict.business.splits import COHORTS, CUSTOMER, ByCohort, ByCovariate, Split
 from wtyd.predict.calendar import assumptions, with_calendar
+from wtyd.predict.customers.answers import answer_table
 from wtyd.predict.customers.cache import scorer_of
+from wtyd.predict.customers.doubts import Doubts
 from wtyd.predict.customers.draws import draw_table
-from wtyd.predict.customers.scoring import describe_unresolved
-from wtyd.predict.customers.table import customer_table
 from wtyd.predict.customers.timeline import alive_over_time
 from wtyd.predict.fitted import Fitted
+from wtyd.predict.holes import with_holes_of
 from wtyd.predict.summary_tables import require_poisson
 
 if TYPE_CHECKING:
@@ -69,6 +69,8 @@ def open_scored(
             if split in known or repr(split) not in str(error):
                 raise
             raise WtydError(str(error).replace("data.covariates", "split to cohort or customer, or")) from None
+        fitted, holes = with_holes_of(fitted, base)
+        base.warnings = [*base.warnings, *holes]
         stack.callback(fitted.engine.release_memory)
         warn(base.warnings)
         yield ScoredBase(fitted, base)
@@ -83,31 +85,27 @@ class ScoredBase:
         frame.attrs["as_of"] = self.base.as_of
         return frame
 
-    def customers(self) -> Iterator[Customers]:
+    def customers(self, doubts: Doubts | None = None) -> Iterator[Customers]:
         """The base's blocks. Once they have all been read, it warns of whatever the model could not make use of."""
-        unseen, known, merged, periods = set(), 0, 0, self.fitted.periods
+        doubts, known = doubts or Doubts(self.fitted), 0
         for customers in self.base.blocks():
-            unseen |= self.fitted.coding.unseen(customers.covariate_table())
+            doubts.add(customers)
             known += len(customers)
-            merged += periods.merged(customers.times, customers.is_repeat) if periods else 0
             yield customers
-        warn(describe_unseen(unseen))
+        warn(doubts.warnings())
         if late := self.base.rows - known:
             warn([f"{late:,} customers first bought after {self.base.as_of}, and are left out."])
-        if periods and merged:
-            finer = f"The model counts whole {periods.name}, as its training log did, and this log is dated more finely"
-            warn([f"{finer}: {merged:,} purchases are merged with another of their period. Train on it to keep them."])
 
     def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
         """The customer table, a block at a time."""
         self._require_enough(options.variational)
-        options = value.for_value(self.fitted, options)
-        scorer, unresolved = scorer_of(self.fitted, options), 0
-        for customers in self.customers():
-            scores = scorer(histories := customers.histories(self.fitted.coding))
-            unresolved += int(scores["unresolved"].sum()) if "unresolved" in scores else 0
-            yield customer_table(self.fitted, customers, histories, scores, options)
-        warn(assumptions(self.fitted, self.base.window, options.horizon) + describe_unresolved(unresolved))
+        fitted, window, options = self.fitted, self.base.window, value.for_value(self.fitted, options)
+        scorer, doubts = scorer_of(fitted, options), Doubts(fitted)
+        for customers in self.customers(doubts):
+            scores = scorer(histories := customers.histories(fitted.coding))
+            doubts.add_scores(scores, options)
+            yield answer_table(fitted, customers, histories, scores, options)
+        warn(assumptions(fitted, window, options.horizon) + describe_coarseness(fitted, window, options.horizon))
 
     def draws(self, draws: int, seed: int, variational: bool) -> Iterator[pa.Table]:
         """Posterior draws, a block of customers at a time."""
@@ -126,24 +124,21 @@ class ScoredBase:
     ) -> Iterator[pd.DataFrame]:
         """The forecast's rows: all at once, or some customers at a time."""
         self._require_enough(options.variational)
-        window, period = self.base.window, self.fitted.bg_bb_period
-        ends = (
-            opportunity_ends(window, options.horizon, by, period)
-            if period
-            else period_ends(window, options.horizon, by)
-        )
+        window = self.base.window
+        periods = ForecastPeriods.of(self.fitted, window, options.horizon, by)
         has_plan = not (new_customers is None or isinstance(new_customers, bool | np.bool_))
         if split is not None or has_plan or new_customers:
             self._require_dates()
         new: Acquisitions | bool
         if has_plan:
-            closed, (days,), _ = whole_periods(self.fitted, window, ends[-1:])
+            closed, (days,), _ = whole_periods(self.fitted, window, periods.ends[-1:])
             new = read_plan(new_customers, closed, days)
         else:
             new = bool(new_customers)
 
         warn(assumptions(self.fitted, window, options.horizon))
-        forecast = PeriodForecast(self.fitted, window, options, ends)
+        warn(describe_coarseness(self.fitted, window, options.horizon, by))
+        forecast = PeriodForecast(self.fitted, window, options, periods)
         if split in CUSTOMER:
             if new:
                 raise WtydError("New customers have no ids to split by. Split by cohort, or leave new customers out.")

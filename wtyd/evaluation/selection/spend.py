@@ -10,6 +10,7 @@ from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers
 from wtyd.errors import WtydError
 from wtyd.evaluation.selection.prices import choose_prices
+from wtyd.model.spend.freaks import describe_freaks, find_freaks, large_order, without_freaks
 from wtyd.model.spend.gamma_gamma import FEWEST_CUSTOMERS, TOO_FEW, Spend, fit_spend
 from wtyd.model.spend.learning import fit_with_additions
 from wtyd.model.spend.prices import month_of
@@ -31,6 +32,14 @@ def learn_spend(customers: Customers, coding: Coding, settings: Mapping[str, Any
     """The spend model, if the log has amounts, and any warnings. Nothing after the customers' cutoff is used."""
     if customers.amounts is None:
         return None, []
+    large = large_order(customers)
+    spend, warnings = _learn(without_freaks(customers, large), coding, settings)
+    if spend is None:
+        return None, warnings
+    return replace(spend, observed_large_order=large), describe_freaks(find_freaks(customers, large)) + warnings
+
+
+def _learn(customers: Customers, coding: Coding, settings: Mapping[str, Any]) -> tuple[Spend | None, list[str]]:
     if not any(settings[name] for name in ADDITIONS):
         return fit_spend(*customers.spending())
     cutoff = customers.window.cutoff

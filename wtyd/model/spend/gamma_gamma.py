@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
-from scipy.special import digamma, gammaln
+from scipy.special import betaincinv, digamma, gammaln
 
 from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers
+from wtyd.model.spend.freaks import LARGE, without_freaks
 from wtyd.model.spend.prices import PriceIndex
 
 FEWEST_CUSTOMERS = 5
@@ -57,6 +58,7 @@ class Spend:
     sentences: Sequence[str] = ()
     free: Sequence[float] = ()
     """The Beta shapes of a customer's share of free repeat orders, if any. p, q, gamma and mean are of paid ones."""
+    observed_large_order: float | None = None
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Spend":
@@ -65,9 +67,16 @@ class Spend:
 
     def summary(self) -> dict[str, Any]:
         """Plain data, without the additions that the model lacks and the constants that only it reads."""
-        return {
-            name: value for name, value in asdict(self).items() if value and name not in ("scale", "newcomer_effects")
-        }
+        private = ("scale", "newcomer_effects", "observed_large_order")
+        return {name: value for name, value in asdict(self).items() if value and name not in private}
+
+    @property
+    def large_order(self) -> float:
+        """What freak orders are measured by: as in the training log, or else as this model has it."""
+        if self.observed_large_order:
+            return self.observed_large_order
+        share = betaincinv(self.p, self.q, LARGE)  # an amount over gamma has the beta prime law
+        return float(self.gamma * share / max(1 - share, 1e-12))
 
     def expected(self, purchases: np.ndarray, total: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
         """The expected amount of a future purchase, after repeat `purchases` that came to `total`."""
@@ -75,6 +84,7 @@ class Spend:
 
     def posterior(self, customers: Customers, coding: Coding) -> tuple[np.ndarray, np.ndarray]:
         """[B] each customer's expected amount at a price index of one, and [B] the shape of their nu."""
+        customers = without_freaks(customers, self.large_order)
         if self.prices:
             customers = self.prices.deflate(customers)
         assert customers.amounts is not None

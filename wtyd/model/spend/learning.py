@@ -35,7 +35,8 @@ def fit_with_additions(
     sentences = prices.describe() if prices else []
     if fit.first_order:
         rise = fit.first_order.factor(np.array(2 * fit.first_order.mean)) - 1
-        sentences.insert(0, f"A first order of twice the average points to later orders {rise:.0%} larger.")
+        points_to = f"points to later orders {rise:.0%} larger" if rise >= 0.005 else "says nothing of later orders"
+        sentences.insert(0, f"A first order of twice the average {points_to}.")
     newcomer = []
     if coded.shape[1]:
         # Covariates move the first order too, which must be added back where that is not yet known.

@@ -1,12 +1,13 @@
 """How many customers will first appear, forecast from the log's own first purchases."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from wtyd.data.customers import Customers
+from wtyd.data.holes import Hole
 from wtyd.data.tables.plan import Acquisitions
 from wtyd.data.window import GRACE
 from wtyd.durations import YEAR
@@ -23,32 +24,41 @@ class Arrivals:
     def __init__(self) -> None:
         self.daily = pd.Series(dtype=float)
         self._samples: list[Customers] = []
+        self._seen, self._stride = 0, 1
+
+    def add(self, block: Customers) -> None:
+        self.daily = self.daily.add(first_purchases(block), fill_value=0)
+        self._samples.append(block[(self._seen + np.arange(len(block))) % self._stride == 0])
+        self._seen += len(block)
+        while self._seen > SAMPLE * self._stride:
+            sample = self.sample
+            self._samples, self._stride = [sample[np.arange(len(sample)) % 2 == 0]], 2 * self._stride
 
     def watch(self, blocks: Iterable[Customers]) -> Iterator[Customers]:
-        seen, stride = 0, 1
         for block in blocks:
-            self.daily = self.daily.add(first_purchases(block), fill_value=0)
-            self._samples.append(block[(seen + np.arange(len(block))) % stride == 0])
-            seen += len(block)
-            while seen > SAMPLE * stride:
-                sample = self.sample
-                self._samples, stride = [sample[np.arange(len(sample)) % 2 == 0]], 2 * stride
+            self.add(block)
             yield block
 
     @property
     def sample(self) -> Customers:
         return Customers.concatenate([each for each in self._samples if len(each)])
 
-    def forecast(self, horizon: float) -> Acquisitions:
-        return forecast_acquisitions(self.daily, self.sample, horizon)
-
 
 def first_purchases(customers: Customers) -> pd.Series:
-    days, counts = np.unique(np.floor(customers.first_time), return_counts=True)
-    return pd.Series(counts, days)
+    return count_by_day(customers.first_time)
 
 
-def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float) -> Acquisitions:
+def count_by_day(times: np.ndarray) -> pd.Series:
+    """For each whole day since 1970 that has any."""
+    day = np.floor(times).astype(np.int64)
+    first = day.min() if len(day) else 0
+    counts = np.bincount(day - first)
+    return pd.Series(counts[counts > 0], index=first + np.flatnonzero(counts))
+
+
+def forecast_acquisitions(
+    arrivals: pd.Series, sample: Customers, horizon: float, holes: Sequence[Hole] = ()
+) -> Acquisitions:
     """`arrivals` counts everyone's first purchases by day since 1970; `sample` is seen from the cutoff."""
     window, start, step = sample.window, arrivals.index.min(), date_step(sample)
     last = math.floor(window.cutoff)
@@ -69,7 +79,11 @@ def forecast_acquisitions(arrivals: pd.Series, sample: Customers, horizon: float
     edges = last + width * np.arange(-seen, ahead + 1.0)
     counts = np.histogram(arrivals.index, edges[: seen + 1] + step / 2, weights=arrivals.to_numpy(float))[0]
     ages = (edges - start + step).clip(min=0)
-    rates, draws = project(counts, ages / YEAR, _unseen_share(sample, (ages[1:] + ages[:-1]) / 2, span))
+    decline, exposure = (
+        _unseen_share(sample, (ages[1:] + ages[:-1]) / 2, span),
+        _exposure(edges[: seen + 1] + step, holes),
+    )
+    rates, draws = project(counts, ages / YEAR, decline, exposure)
 
     days, counts = edges[seen:] - math.floor(window.cutoff), np.vstack([rates, draws]) * width / YEAR
     totals = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
@@ -84,6 +98,12 @@ def date_step(sample: Customers) -> float:
     """Days between the dates that the log can hold: 1, or about a week, month or year where it is dated by those."""
     gaps = np.diff(np.unique(np.floor(sample.times)))
     return 1.0 if len(gaps) < 2 or gaps.min() < 7 else float(gaps[gaps < 1.5 * gaps.min()].mean())
+
+
+def _exposure(starts: np.ndarray, holes: Sequence[Hole]) -> np.ndarray:
+    """The share of each bin, between its first day and the next one's, that the log has seen."""
+    lost = sum((1 - hole.share) * np.diff(starts.clip(hole.first, hole.last + 1)) for hole in holes)
+    return (1 - lost / np.diff(starts)).clip(min=1e-3)
 
 
 def _is_closed(arrivals: pd.Series, sample: Customers) -> bool:

@@ -15,7 +15,9 @@ from wtyd.data.sampling import thin
 from wtyd.data.tables.plan import Acquisitions
 from wtyd.data.window import Window
 from wtyd.durations import YEAR
+from wtyd.model.spend.freaks import without_freaks
 from wtyd.predict.business.acquisition import date_step
+from wtyd.predict.business.periods import month_ends
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.value import new_customer_amounts
 
@@ -76,9 +78,26 @@ def whole_periods(fitted: Fitted, window: Window, days: np.ndarray) -> tuple[Win
 def follow_cohorts(
     fitted: Fitted, sample: Customers, acquisitions: Acquisitions, ends: np.ndarray, cuts: np.ndarray
 ) -> Future:
-    """`sample` is seen from the cutoff. Periods end `ends` days after it, and no cohort straddles those or `cuts`."""
-    cutoff, latest, horizon = sample.window.cutoff, latest_cohorts(sample), ends[-1]
-    edges = np.unique(np.concatenate([_weeks(horizon), ends, cuts]))
+    """`sample` is seen from the cutoff. Periods end `ends` days after it, and no cohort straddles those or `cuts`.
+
+    The totals do not depend on the periods: where those need finer cohorts, these are scaled to the usual ones.
+    """
+    if fitted.spend:
+        sample = without_freaks(sample, fitted.spend.large_order)
+    usual = np.union1d(_weeks(ends[-1]), month_ends(sample.window, ends[-1]))
+    edges = np.unique(np.concatenate([usual, ends, cuts]))
+    future = _follow(fitted, sample, acquisitions, edges, ends)
+    if len(edges) == len(usual):
+        return future
+    whole = _follow(fitted, sample, acquisitions, usual, ends[-1:])
+    scales = {name: whole.total(name).sum() / max(future.total(name).sum(), 1e-300) for name in future.each}
+    return replace(future, each={name: values * scales[name] for name, values in future.each.items()})
+
+
+def _follow(
+    fitted: Fitted, sample: Customers, acquisitions: Acquisitions, edges: np.ndarray, ends: np.ndarray
+) -> Future:
+    cutoff, latest = sample.window.cutoff, latest_cohorts(sample)
     _, covered, dated = whole_periods(fitted, sample.window, edges)
     whole_days = not (sample.times % 1).any()  # then those who come in (0, 7] are dated 1 to 7
     middle = np.minimum((dated[:-1] + dated[1:] + whole_days) / 2, dated[1:])

@@ -25,15 +25,17 @@ SHOPS = (
 )
 
 
-def project(counts: np.ndarray, edges: np.ndarray, decline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def project(
+    counts: np.ndarray, edges: np.ndarray, decline: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Continue `counts` [N], seen in the first N of the bins between `edges` [N + F + 1], in years since the log began.
 
     Gives the counts a year to expect [F], and draws [DRAWS, F] of what they may be before Poisson noise. A share of
     the counts may follow the curve `decline` [N + F]; the forecast averages over that share, and over
-    the kinds of shop, by their evidence.
+    the kinds of shop, by their evidence. `exposure` [N] is the share of each bin that was observed.
     """
     seen, ages = len(counts), (edges[1:] + edges[:-1]) / 2
-    logs, noise = _log_rates(counts, np.diff(edges)[:seen])
+    logs, noise = _log_rates(counts, np.diff(edges)[:seen] * exposure)
     kernels = _kernels(ages, edges[seen])
     offsets, past = logs.mean() + np.log1p(np.outer(SHARES, decline - 1)), kernels[:, :seen, :seen].copy()
     fits = [(each, *_fit(logs - each[:seen], noise, past, sizes)) for each in offsets for sizes in SHOPS]

@@ -11,6 +11,7 @@ from wtyd.predict.fitted import Fitted
 
 Z95 = 1.959963984540054
 IDENTIFIED = 0.75  # the largest standard error of a log that counts: the interval then spans a factor of 19
+LARGEST_LOG = 300.0  # of a factor, so that an event whose values are tiny does not overflow
 
 
 def parameter_intervals(fitted: Fitted) -> dict[str, dict[str, Any]]:
@@ -64,17 +65,20 @@ def _of_covariates(fitted: Fitted) -> Iterator[dict[str, Any]]:
 
 
 def _of_events(fitted: Fitted) -> Iterator[dict[str, Any]]:
+    """A `factor` is for a value of one. The sentence is for the value at which the effect was fitted."""
     for effect in fitted.record.event_effects:
-        factor, low, high = effect.factor, effect.low, effect.high
+        assert fitted.structure
+        assert fitted.structure.calendar
+        factor, low, high, unit = effect.factor, effect.low, effect.high, fitted.structure.calendar.unit(effect.event)
+        during = effect.event if unit == 1 else f"{effect.event} at a value of {unit:,.10g}"
         verdict = f"runs {abs(factor - 1):.0%} {'faster' if factor > 1 else 'slower'}"
-        sentence = f"During {effect.event}, buying {'shows no clear change' if low < 1 < high else verdict}"
+        sentence = f"During {during}, buying {'shows no clear change' if low < 1 < high else verdict}"
+        factors = {"factor": factor, "low": low, "high": high}
         yield {
             "covariate": effect.event,
             "change": effect.event,
             "on": "purchase clock",
-            "factor": factor,
-            "low": low,
-            "high": high,
-            "log_standard_error": effect.log_standard_error,
+            **{name: math.exp(min(math.log(each) / unit, LARGEST_LOG)) for name, each in factors.items()},
+            "log_standard_error": effect.log_standard_error / unit,
             "sentence": f"{sentence} (95% interval {low - 1:+.0%} to {high - 1:+.0%}).",
         }

@@ -1,13 +1,22 @@
 """Intervals for the total purchases and revenue of a base."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import gammaincinv
 
+from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.data.periods import MONTH
+from wtyd.data.sampling import thin
+from wtyd.engines.options import ForecastOptions
 from wtyd.inference.parallel import ProcessGroup
 from wtyd.predict.fitted import Fitted
+
+TYPICAL = 500  # customers on whom the parameters' errors are carried through to the total
+VARIANCES = {"purchases": "variance", "revenue": "revenue_variance"}
 
 
 def parameter_error(fitted: Fitted, sample: Histories, horizon: float, processes: ProcessGroup) -> float:
@@ -28,18 +37,38 @@ def model_error(fitted: Fitted, days: float, revenue: bool = False) -> float:
     return errors.total**2 + monthly + (errors.spend**2 if revenue else 0)
 
 
-def period_intervals(fitted: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
-    """Add `_low` and `_high` for `purchases` and any `revenue`, to periods that have `days` and perhaps variances."""
-    bounds = {}
-    for name in [name for name in ("purchases", "revenue") if name in frame]:
-        purchases, mean = frame["purchases"].clip(lower=1e-300), frame[name]
-        relative = frame.get("variance", purchases) / purchases**2
-        if name == "revenue" and fitted.spend:  # amounts vary within a customer, and between customers
-            relative = relative + (1 / fitted.spend.p + 1 / max(fitted.spend.q - 2, 0.5)) / purchases
-        rows = zip(mean, relative.fillna(0).clip(upper=1e12), frame["days"], strict=True)
-        pairs = [total_interval(m, r * m**2, level, model_error(fitted, d, name == "revenue")) for m, r, d in rows]
-        bounds[f"{name}_low"], bounds[f"{name}_high"] = np.reshape(pairs, (-1, 2)).T
-    return frame.assign(**bounds)
+@dataclass(frozen=True)
+class TotalIntervals:
+    """The one route to a total's interval, for every call that gives one."""
+
+    fitted: Fitted
+    level: float
+    parameter_variance: float  # of the log of the whole horizon's total
+
+    @classmethod
+    def of(
+        cls, fitted: Fitted, sample: Customers, options: ForecastOptions, processes: ProcessGroup
+    ) -> "TotalIntervals":
+        """For forecasts within the options' horizon, of the base that `sample` stands for."""
+        return cls(
+            fitted, options.interval, parameter_error(fitted, _typical(sample, fitted), options.horizon, processes)
+        )
+
+    def bounds(self, mean: float, variance: float, days: float, revenue: bool = False) -> tuple[float, float]:
+        """`variance` is the sum of the customers' own, and `days` the length of the period."""
+        # The backtests' errors hold those of their own parameters.
+        error = max(self.parameter_variance, model_error(self.fitted, days, revenue))
+        return total_interval(mean, variance, self.level, error)
+
+    def added_to(self, periods: pd.DataFrame, days: np.ndarray) -> pd.DataFrame:
+        """With `_low` and `_high` for `purchases` and any `revenue`, in place of their variances."""
+        bounds = {}
+        for name, variance in VARIANCES.items():
+            if name in periods:
+                rows = zip(periods[name], periods[variance], days, strict=True)
+                pairs = [self.bounds(*row, revenue=name == "revenue") for row in rows]
+                bounds[f"{name}_low"], bounds[f"{name}_high"] = np.reshape(pairs, (-1, 2)).T
+        return periods.drop(columns=list(VARIANCES.values()), errors="ignore").assign(**bounds)
 
 
 def total_interval(mean: float, variance: float, level: float, log_variance: float = 0.0) -> tuple[float, float]:
@@ -52,3 +81,12 @@ def total_interval(mean: float, variance: float, level: float, log_variance: flo
         return mean, mean
     low, high = gammaincinv(mean**2 / variance, [(1 - level) / 2, (1 + level) / 2]) * variance / mean
     return float(low), float(high)
+
+
+def _typical(sample: Customers, fitted: Fitted) -> Histories:
+    """A few customers, evenly spread. A summary table's rows come up as often as their weights say."""
+    if sample.weights is None:
+        return thin(sample, TYPICAL).histories(fitted.coding)
+    ends = sample.weights.cumsum()
+    rows = np.searchsorted(ends, (np.arange(TYPICAL) + 0.5) * ends[-1] / TYPICAL)
+    return sample.histories(fitted.coding)[torch.from_numpy(rows)]
