@@ -17,10 +17,10 @@ NOVEMBER = "no purchases from 2020-11-01 to 2020-11-30"
 DAYS = pd.date_range("2019-01-01", "2021-06-30")
 
 
-def holes_in(pace, days=DAYS):
+def holes_in(pace, days=DAYS, customers=1000):
     counts = np.random.default_rng(0).poisson(pace * np.ones(len(days)))
     window = Window(0, 0)
-    found = DailyPurchases((days[0] - pd.Timestamp(0)).days, counts, window).holes()
+    found = DailyPurchases((days[0] - pd.Timestamp(0)).days, counts, window, customers).holes()
     return [(window.show(hole.first), window.show(hole.last)) for hole in found]
 
 
@@ -40,6 +40,11 @@ def holes_in(pace, days=DAYS):
 )
 def test_a_logs_own_rhythm_is_no_hole(pace):
     assert holes_in(pace) == []
+
+
+def test_a_few_purchases_or_a_few_customers_show_no_hole():
+    assert holes_in(5 * DAYS.isin(DAYS[[0, 301, 640, -1]])) == []
+    assert holes_in(3 * (DAYS.to_period("M") != "2021-04"), customers=3) == []
 
 
 def test_a_first_christmas_is_expected_again():

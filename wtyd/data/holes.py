@@ -17,6 +17,7 @@ from wtyd.durations import YEAR
 SHORTEST = 7  # days; a long weekend hardly moves a forecast
 FORTNIGHT, RECENT = 14, 90  # days; nor does a hole of under a fortnight, once it is no longer recent
 QUIET = 0.1  # of the pace around it: a closed shop may still show a few orders
+FEWEST_CUSTOMERS = 50  # among fewer, a lull may be one heavy buyer's holiday
 STRAGGLERS = 2  # purchases on one day that do not end a small shop's hole
 FEWEST_MISSING = 30  # purchases; chance would need 1 in 1e13 to lose them, which leaves room for buying in bursts
 NEARBY = 28  # days on each side, or the hole's own length if that is more, which give the usual pace
@@ -62,13 +63,13 @@ class DailyPurchases:
     In a log that is dated by week or by month, each period's purchases are spread over its days.
     """
 
-    def __init__(self, start: int, counts: np.ndarray, window: Window) -> None:
+    def __init__(self, start: int, counts: np.ndarray, window: Window, customers: int) -> None:
         days = start + np.arange(len(counts), dtype=float)
         periods = Periods.detect(days[counts > 0], replace(window, period=None), resolution=1)
         index = periods.index(torch.from_numpy(days))
         totals = np.bincount((index - index[0]).long().numpy(), counts)
         starts = periods.start(index[0] + torch.arange(len(totals) + 1)).ceil().long().numpy()
-        self.start, self.window = int(starts[0]), window
+        self.start, self.window, self.customers = int(starts[0]), window, customers
         self.counts = np.repeat(totals / np.diff(starts), np.diff(starts))
 
     @classmethod
@@ -78,7 +79,7 @@ class DailyPurchases:
             return None
         start, last = math.floor(base.store.first_time), math.floor(min(until, base.store.last_time))
         running = [base.store.purchases.up_to(day) for day in range(start - 1, last + 1)]
-        return cls(start, np.diff(running), base.window)
+        return cls(start, np.diff(running), base.window, base.store.arrivals.up_to(last))
 
     @property
     def last(self) -> int:
@@ -86,13 +87,15 @@ class DailyPurchases:
 
     def holes(self) -> list[Hole]:
         """Those that neither chance, nor the log's own rhythm, nor a yearly closure explains."""
+        if self.customers < FEWEST_CUSTOMERS:
+            return []
         lulls = list(self._lulls())
         lengths = np.array([lull.days for lull in lulls])
         return [
             lull
             for lull in lulls
             if lull.days >= (SHORTEST if 0 < self.last - lull.last <= RECENT else FORTNIGHT)
-            and self._usual(lull) >= FEWEST_MISSING
+            and min(self._usual(lull), self._sides(lull)[0].sum()) >= FEWEST_MISSING
             and (lengths >= ALIKE * lull.days).sum() <= RHYTHM
             and not self._is_yearly(lull)
         ]
@@ -120,9 +123,11 @@ class DailyPurchases:
 
     def _usual(self, hole: Hole) -> float:
         """The purchases that it would hold at the pace of its slower side."""
+        return min((float(side.mean()) for side in self._sides(hole) if len(side)), default=0.0) * hole.days
+
+    def _sides(self, hole: Hole) -> tuple[np.ndarray, np.ndarray]:
         reach = max(NEARBY, hole.days)
-        sides = (self._between(hole.first - reach, hole.first - 1), self._between(hole.last + 1, hole.last + reach))
-        return min((float(side.mean()) for side in sides if len(side)), default=0.0) * hole.days
+        return self._between(hole.first - reach, hole.first - 1), self._between(hole.last + 1, hole.last + reach)
 
     def _is_yearly(self, hole: Hole) -> bool:
         slow = SEASONAL * self._usual(hole)
