@@ -1,4 +1,5 @@
 # How to train an encoder. Add data.path=... to the command, run wandb sweep on this file, then wandb agent.
+# The agent runs whichever `python` is on the PATH, so activate WTYD's environment first: source .venv/bin/activate
 program: train.py
 method: bayes
 run_cap: 40

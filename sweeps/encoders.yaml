@@ -1,4 +1,5 @@
 # Which encoder learns most from the ITTs alone. Add data.path=... to the command, as for bayes.yaml.
+# The agent runs whichever `python` is on the PATH, so activate WTYD's environment first: source .venv/bin/activate
 program: train.py
 method: grid
 metric:

@@ -1,4 +1,5 @@
 # Which model, by the exact density of a holdout after the Newton steps. Add data.path=... and data.cutoff=...
+# The agent runs whichever `python` is on the PATH, so activate WTYD's environment first: source .venv/bin/activate
 program: train.py
 method: grid
 metric:
