@@ -1,12 +1,18 @@
 import json
+import pickle
+import re
 
+import numpy as np
 import pandas as pd
 import pytest
-from examples import QUICK, ROOT, log_of
+import torch
+from examples import QUICK, ROOT, UNFINISHED, log_of
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
+from torch.nn.functional import logsigmoid
 
 import wtyd
+from wtyd.model import Renewal
 from wtyd.saving import model_file
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -86,3 +92,65 @@ def test_loading_builds_nothing_but_wtyds_own_parts(saved, target, message):
     rewrite(saved, config=lambda text: text.replace('"wtyd.model.Weibull"', f'"{target}"'))
     with pytest.raises(wtyd.WtydError, match=message):
         wtyd.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("key", "pattern", "absurd"),
+    [
+        ("config", r'"hidden": \[64, 64\]', '"hidden": [900000, 900000]'),
+        ("config", r'"powers": 25', '"powers": 4000000000'),
+        ("config", r'"draws": 16', '"draws": 4000000000'),
+        ("config", r'"margin": 1.0', '"margin": NaN'),
+        ("spend", r'"p": [^,]+', '"p": 1e999'),
+        ("structure", r'"span": [^,]+', '"span": 1e12'),
+        ("structure", r'"days": [^,]+', '"days": 0'),
+    ],
+)
+def test_absurd_numbers_are_refused_even_under_a_true_checksum(saved, key, pattern, absurd, monkeypatch):
+    rewrite(saved, **{key: lambda text: re.sub(pattern, absurd, text)})
+    monkeypatch.setattr(model_file, "build", lambda *_, **__: pytest.fail("It was built."))
+    with pytest.raises(wtyd.WtydError, match="damaged"):
+        wtyd.load(saved)
+
+
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
+def test_the_file_names_no_kept_or_dropped_value_and_still_applies_them(tmp_path):
+    orders = wtyd.simulate(80, length="2y")
+    orders["via"] = np.where(orders.customer_id % 4, "Secret-web", "staff")
+    orders["customer_id"] = "secret" + orders.customer_id.astype(str)
+    model = wtyd.fit(orders, *UNFINISHED, "data.drop=customer_id:SECRET7|secret9", keep={"via": "secret-web"})
+    model.save(tmp_path / "first")
+    wtyd.load(tmp_path / "first").save(tmp_path / "second")
+    assert b"secret" not in (tmp_path / "first").read_bytes().lower()
+
+    orders.to_csv(tmp_path / "log.csv", index=False)
+    scored = wtyd.load(tmp_path / "second").predict(tmp_path / "log.csv").customer_id
+    assert set(scored) == set(orders.customer_id[orders.via != "staff"]) - {"secret7", "secret9"}
+    assert len(wtyd.load(tmp_path / "second").predict(orders, keep=None, drop=None)) == 80
+
+
+class FittedLogLogistic(Renewal):
+    """A law with a fitted weight, as docs/extending.md builds one."""
+
+    def __init__(self, regularity="customer"):
+        super().__init__(regularity)
+        self.weights = torch.nn.ParameterDict({"log_factor": torch.zeros((), dtype=torch.float64)})
+
+    def standardize(self, log_x, k):
+        shape = 2 + k * self.weights["log_factor"].exp()
+        return shape, shape * (log_x + torch.log(torch.pi / shape / torch.sin(torch.pi / shape)))
+
+    def log_density(self, log_x, k):
+        shape, z = self.standardize(log_x, k)
+        return shape.log() - log_x + logsigmoid(z) + logsigmoid(-z)
+
+    def log_survival(self, log_x, k):
+        return logsigmoid(-self.standardize(log_x, k)[1])
+
+
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
+def test_a_model_with_a_users_fitted_law_can_be_pickled_after_it_has_scored():
+    orders = wtyd.simulate(40, length="2y")
+    model = wtyd.fit(orders, *UNFINISHED, "compilation.enabled=false", renewal=FittedLogLogistic())
+    expected = model.predict(orders, "4w")
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).predict(orders, "4w"), expected)

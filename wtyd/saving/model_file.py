@@ -16,6 +16,7 @@ from torch import Tensor
 
 from wtyd.atomic import atomic_path
 from wtyd.data.covariates import Coding
+from wtyd.data.reader.filters import concealed
 from wtyd.engines.choice import Network
 from wtyd.errors import WtydError
 from wtyd.heads.base import Head, build_head
@@ -99,9 +100,9 @@ def require_plain(settings: Config, prefix: str = "") -> None:
 
 
 def describe(fitted: Fitted) -> dict[str, Any]:
-    """Everything but the tensors, as plain data."""
+    """Everything but the tensors, as plain data. data.keep and data.drop may list customers, so they are concealed."""
     return {
-        "config": fitted.config,
+        "config": {**fitted.config, "data": concealed(fitted.config["data"])},
         "structure": fitted.structure and fitted.structure.to_plain(),
         "coding": fitted.coding.to_plain(),
         "spend": fitted.spend and asdict(fitted.spend),
