@@ -17,7 +17,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-out: runs/${now:%Y-%m-%d_%H-%M-%S}
+out: runs/${now:%Y-%m-%d_%H-%M-%S_%f} # to the microsecond, so that runs started together get a folder each
 seed: 42
 horizon: null # the holdout's length, else a year
 discount: 0.1 # a year, for clv

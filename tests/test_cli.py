@@ -3,13 +3,14 @@
 import io
 import json
 import shutil
+import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from examples import CUTOFF, QUICK, ROOT, run, summary_of, train
+from examples import CUTOFF, QUICK, ROOT, UNFINISHED, run, summary_of, train
 
 import wtyd
 from wtyd.cli import main
@@ -189,3 +190,22 @@ def test_a_refused_run_removes_nothing_that_was_there_before(tmp_path):
     with pytest.raises(SystemExit):
         train(tmp_path / "missing.csv", tmp_path / "new" / ".." / "kept")
     assert [file.name for file in (tmp_path / "kept").iterdir()] == ["notes.txt"]
+
+
+def test_escape_codes_in_a_log_do_not_reach_the_terminal(tmp_path, capsys, monkeypatch):
+    orders, code = wtyd.simulate(120, length="2y"), "\x1b]0;title\x07"
+    orders["via"] = orders.customer_id.map(lambda number: f"rare{code}" if number < 4 else f"{number % 2}{code}")
+    orders.assign(customer_id=orders.customer_id.astype(str) + code).to_csv(tmp_path / "log.csv", index=False)
+    train(tmp_path / "log.csv", tmp_path / "run", *UNFINISHED, "data.covariates=via")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    main(["predict", str(tmp_path / "run"), str(tmp_path / "log.csv")])
+    printed = capsys.readouterr()
+    assert "\x1b" not in printed.out + printed.err
+    assert "rare\\x1b]0;title\\x07" in printed.err
+
+
+def test_a_python_without_the_dependencies_is_told_what_to_activate():
+    """As `wandb agent` runs train.py, with whichever `python` is on the PATH."""
+    done = subprocess.run([sys.executable, "-S", ROOT / "train.py"], capture_output=True, text=True, timeout=60)
+    (line,) = done.stderr.splitlines()
+    assert "has no hydra. Activate" in line

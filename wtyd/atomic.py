@@ -14,13 +14,16 @@ _PROBE_BYTES = 1 << 20
 
 
 @contextmanager
-def atomic_path(target: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch file beside `target`, and move it into place if the block succeeds."""
+def atomic_path(target: str | os.PathLike[str], suffix: str | None = None) -> Iterator[Path]:
+    """Yield a scratch file beside `target`, and move it into place if the block succeeds.
+
+    Its name ends as the target's does, or with `suffix`.
+    """
     target = Path(target)
     if target.is_dir():
         raise WtydError(f"Cannot write {target}: it is a folder. Give a file name.")
     token = uuid.uuid4().hex[:12]
-    scratch = target.with_name(f".{token}.partial{target.suffix}")
+    scratch = target.with_name(f".{token}.partial{suffix or target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch.touch()

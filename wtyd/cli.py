@@ -15,25 +15,28 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from wtyd.allocator import keep_freed_memory
+from wtyd.environment import environment_restored
 from wtyd.errors import WtydError, WtydWarning
+from wtyd.terminal import ReaderLeft, lossy_messages, printable, say
 
 if TYPE_CHECKING:
     from wtyd.predict.fitted import Fitted
     from wtyd.serving.scored_base import ScoredBase
 
 Arguments = argparse.Namespace
+_FIRST_NEEDED = ("hydra", "omegaconf", "numpy", "pandas", "pyarrow", "torch", "lightning")
 
 
 def main(words: Sequence[str] | None = None) -> None:
     words = sys.argv[1:] if words is None else words
-    keep_freed_memory()
     atexit.register(gc.freeze)  # or the interpreter spends its last second collecting torch's objects
     if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may hold letters that the console's encoding lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with environment_restored(), lossy_messages(), warnings.catch_warnings():
+            keep_freed_memory()
             warnings.simplefilter("always", WtydWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             if words and words[0] == "train":
                 from wtyd.training.run.launch import launch
 
@@ -42,12 +45,19 @@ def main(words: Sequence[str] | None = None) -> None:
                 # Settings may stand anywhere among the options, which argparse does not allow a positional.
                 arguments, rest = _parser().parse_known_args(words)
                 arguments.run(arguments, rest)
+    except ReaderLeft:
+        pass
     except WtydError as error:
-        sys.exit(f"wtyd: {' '.join(str(error).split())}")
-    except BrokenPipeError:  # a reader such as `head` has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(f"wtyd: {printable(' '.join(str(error).split()))}")
     except OSError as error:
         sys.exit(f"wtyd: Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check it and the disk.")
+    except ModuleNotFoundError as error:
+        if error.name not in _FIRST_NEEDED:
+            raise
+        sys.exit(
+            f"wtyd: {sys.executable} has no {error.name}. Activate the environment that WTYD is installed in "
+            "(`source .venv/bin/activate` after `make install`), also before `wandb agent`."
+        )
     except KeyboardInterrupt:
         sys.exit(130)
 
@@ -171,7 +181,7 @@ def _prepare(arguments: Arguments, rest: list[str]) -> None:
     if more and Path(path).suffix != ".parquet":
         raise WtydError(f"After several logs comes the store to write, and {path} does not end with .parquet.")
     store = prepare(logs if more else logs[0], path, LogSettings.from_mapping(data))
-    print(*store.notes, f"{path} holds {store.customers:,} customers.", sep="\n")
+    say(*store.notes, f"{path} holds {store.customers:,} customers.", file=sys.stdout)
 
 
 def _simulate(arguments: Arguments, rest: list[str]) -> None:
@@ -191,9 +201,7 @@ def _compare(arguments: Arguments, rest: list[str]) -> None:
     from wtyd.training.run.leaderboard import failed_jobs, leaderboard
 
     folders = [*arguments.runs, *rest]
-    print(leaderboard(folders, arguments.by).to_string(index=False))
-    for sentence in failed_jobs(folders):
-        print(sentence)
+    say(leaderboard(folders, arguments.by).to_string(index=False), *failed_jobs(folders), file=sys.stdout)
 
 
 def _study(arguments: Arguments, rest: list[str]) -> None:
@@ -226,7 +234,7 @@ def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator
         fitted, logs, data, arguments.calendar, **_picked(arguments, "split", "as_of", "cutoff", "end")
     ) as log:
         yield log
-        print(*log.base.notes, f"As of {log.base.as_of or 'the date of the table'}.", sep="\n", file=sys.stderr)
+        say(*log.base.notes, f"As of {log.base.as_of or 'the date of the table'}.")
 
 
 def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:

@@ -11,6 +11,10 @@ from typing import Any, TextIO
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
+class ReaderLeft(BrokenPipeError):
+    """The program that reads a table from stdout, such as `head`, has seen enough."""
+
+
 def printable(text: str) -> str:
     """With control characters spelled out, such as `\\x1b`."""
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -1,6 +1,6 @@
 name: wandb
-project: wtyd
+project: null # WANDB_PROJECT or `wandb init`'s, else wtyd
 entity: null
 group: null
-tags: []
+tags: [] # added to WANDB_TAGS
 offline: false

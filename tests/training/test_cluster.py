@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 from examples import UNFINISHED, summary_of, train
@@ -12,6 +13,7 @@ from lightning.pytorch import Callback
 
 import wtyd
 from wtyd.cli import main
+from wtyd.training.config import compose, preflight
 from wtyd.training.ranks import cluster
 from wtyd.training.run import tracking
 
@@ -82,6 +84,7 @@ def test_a_signal_at_any_stage_stops_the_run_and_it_resumes(stage, number, log, 
 def test_a_process_that_cannot_run_its_handler_is_ended_all_the_same():
     stuck = """
 import os, signal, threading
+from wtyd.training.config import compose, preflight
 from wtyd.training.ranks import signals
 signals.GRACE = 0.01
 with signals.stoppable():
@@ -126,7 +129,7 @@ def test_slurms_tasks_are_ranks_only_when_srun_started_one_for_each_device(monke
         cluster.started_by_srun(trainer)
     os.environ["SLURM_NTASKS_PER_NODE"] = "2"
     assert cluster.started_by_srun(trainer)
-    assert not cluster.is_leader(trainer)
+    assert cluster.environment(trainer).global_rank() == 3
 
 
 def test_any_folder_name_serves_on_any_terminal(log, tmp_path, monkeypatch):
@@ -150,3 +153,36 @@ def test_wandbs_login_is_found_where_it_is_written(name, tmp_path, monkeypatch):
 def test_half_precision_is_refused_on_a_cpu(log):
     with pytest.raises(wtyd.WtydError, match="bf16-mixed"):
         wtyd.fit(log, "trainer.precision=16-mixed")
+
+
+@pytest.mark.parametrize(
+    "shell",
+    [
+        {"JOB_NAME": "analysis"},  # salloc
+        {"JOB_NAME": "analysis", "STEP_ID": "4294967290", "PROCID": "0", "NODEID": "0"},  # its interactive step
+        {"JOB_NAME": "bash", "STEP_ID": "0", "STEP_NUM_TASKS": "2", "PROCID": "0", "NODEID": "0"},  # srun --pty bash
+        {"JOB_NAME": "interactive", "STEP_ID": "0", "STEP_NUM_TASKS": "2", "PROCID": "0", "NODEID": "0"},
+    ],
+)
+def test_from_a_shell_in_an_allocation_lightning_starts_the_ranks(shell, monkeypatch):
+    for name, value in (shell | {"JOB_ID": "77", "NTASKS": "2", "NTASKS_PER_NODE": "2"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    trainer = {"strategy": "ddp", "devices": 2, "num_nodes": 1}
+    assert not cluster.environment(trainer).creates_processes_externally
+    monkeypatch.setattr(cluster, "_is_a_slurm_task", lambda: True)  # but an srun from that shell has started them
+    assert cluster.environment(trainer).creates_processes_externally == ("STEP_NUM_TASKS" in shell)
+
+
+def test_torchruns_processes_must_be_the_ranks_of_one_run(log, tmp_path, monkeypatch):
+    for name, value in {"TORCHELASTIC_RUN_ID": "none", "WORLD_SIZE": "8", "LOCAL_WORLD_SIZE": "4"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(SystemExit, match=r"trainer=ddp .* trainer.devices=4 trainer.num_nodes=2"):
+        train(log, tmp_path / "run", *SHORT)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_ranks_take_a_timeout_and_gloo_where_there_is_no_nccl(monkeypatch):
+    trainer = preflight.checked(compose(["trainer=ddp", "trainer.accelerator=cpu", "trainer.timeout=2h"]))["trainer"]
+    for has_nccl, backend in ((False, "gloo"), (True, None)):
+        monkeypatch.setattr("torch.distributed.is_nccl_available", lambda has_nccl=has_nccl: has_nccl)
+        assert cluster.group_options(trainer) == {"timeout": timedelta(hours=2), "process_group_backend": backend}

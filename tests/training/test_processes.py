@@ -6,14 +6,16 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 
 import pandas as pd
 import pytest
-from examples import CUTOFF, ROOT, run, summary_of, train, train_command
+from examples import CUTOFF, ROOT, UNFINISHED, run, summary_of, train, train_command
 from safetensors import safe_open
 
 import wtyd
+from wtyd.scratch import scratch_folder
 
 SETTINGS = (f"data.cutoff={CUTOFF}", "trainer.max_steps=30", "compilation.steps=5", "log_every=10", "batch_size=65")
 SETTINGS += ("early_stopping.min_steps=0", "checkpoint_every=7", "encoder=gru", "newton.enabled=false")
@@ -147,3 +149,38 @@ def test_a_run_that_dies_while_scoring_resumes_too_but_not_with_other_settings(
     train(log, tmp_path, *SETTINGS)
     assert "Resuming" in capsys.readouterr().err
     assert_same_run(tmp_path, alone, 1e-12)
+
+
+def test_a_script_without_a_main_guard_is_told_so_and_a_fit_changes_no_global_state(log, tmp_path):
+    (tmp_path / "script.py").write_text(f"""
+import os, sys
+before = dict(os.environ)
+import wtyd
+if __name__ == "__main__":
+    wtyd.fit({str(log)!r}, *{UNFINISHED!r})
+    assert os.environ == before, set(os.environ.items()) ^ set(before.items())
+    assert hasattr(sys.modules["scipy.signal"], "convolve")
+wtyd.fit({str(log)!r}, "trainer=ddp_spawn", "trainer.accelerator=cpu")
+""")
+    bare = {name: value for name, value in LOOPBACK.items() if not name.startswith(("TORCH", "KMP"))}
+    done = subprocess.run(
+        [sys.executable, tmp_path / "script.py"], env=bare | {"PYTHONPATH": str(ROOT)}, capture_output=True, timeout=200
+    )
+    assert done.stderr.splitlines()[-1].endswith(b'under `if __name__ == "__main__":`.'), done.stderr[-3000:]
+
+
+def test_a_killed_process_leaves_its_scratch_folder_only_until_the_next_is_made(tmp_path, monkeypatch):
+    killed = """
+import os, signal
+from wtyd.scratch import scratch_folder
+with scratch_folder() as folder:
+    (folder / "histories").touch()
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with scratch_folder() as in_use:
+        subprocess.run([sys.executable, "-c", killed], env=os.environ | {"TMPDIR": str(tmp_path)}, cwd=ROOT, timeout=60)
+        assert list(tmp_path.rglob("histories"))
+        with scratch_folder():
+            assert in_use.exists() and not list(tmp_path.rglob("histories"))
+    assert not list(tmp_path.iterdir())

@@ -4,6 +4,7 @@ import os
 import warnings
 from typing import Any
 
+from wtyd.environment import environment_restored
 from wtyd.errors import WtydError, warn
 from wtyd.saving import model_file
 from wtyd.serving.devices import Device, on_device
@@ -24,17 +25,24 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> Model:
         >>> model = wtyd.fit(orders, "encoder=gru", "data.cutoff=1997-09-30")
         >>> model = wtyd.fit(orders, renewal=LogLogistic(), cutoff="1997-09-30", trainer={"max_steps": 800})
     """
-    with warnings.catch_warnings():  # some dependencies add filters as they load
-        from wtyd.training.config import compose, preflight
-        from wtyd.training.run import stages
+    with environment_restored():
+        with warnings.catch_warnings():  # some dependencies add filters as they load
+            from wtyd.training.config import compose, flatten, preflight
+            from wtyd.training.config.unheeded import Request
+            from wtyd.training.ranks import cluster
+            from wtyd.training.run import stages
 
-    config = preflight.checked(compose(overrides, {"path": None} | settings))
-    if config["trainer"]["strategy"] == "ddp":
-        raise WtydError("trainer=ddp would run this whole script again on each rank. Use trainer=ddp_spawn.")
-    if config["logger"]["name"] == "wandb":
-        raise WtydError("wtyd.fit keeps no logs. For logger=wandb use `wtyd train`.")
+        asked = compose(overrides, {"path": None} | settings)
+        config = preflight.checked(asked)
+        if config["trainer"]["strategy"] == "ddp":
+            raise WtydError("trainer=ddp would run this whole script again on each rank. Use trainer=ddp_spawn.")
+        if config["trainer"]["strategy"] == "ddp_spawn":
+            cluster.end_if_unguarded()
+        if config["logger"]["name"] == "wandb":
+            raise WtydError("wtyd.fit keeps no logs. For logger=wandb use `wtyd train`.")
 
-    fitted, sentences = stages.fit(orders, config)
+        typed = [*(word.partition("=")[0] for word in overrides), *dict(flatten(settings))]
+        fitted, sentences = stages.fit(orders, config, Request(asked, typed, from_python=True))
     warn(sentences)
     return Model(fitted)
 

@@ -14,16 +14,12 @@ import pyarrow.parquet as pq
 
 from wtyd.atomic import atomic_path
 from wtyd.errors import WtydError
-from wtyd.terminal import discard, printable
+from wtyd.terminal import ReaderLeft, discard, printable
 
 Write = Callable[[pa.Table], None]
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
-
-
-class ReaderLeft(BrokenPipeError):
-    """The program that reads a table from stdout, such as `head`, has seen enough."""
 
 
 @contextmanager

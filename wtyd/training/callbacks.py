@@ -1,6 +1,7 @@
 """Early stopping, the checkpoint and the progress bar."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 from tqdm import tqdm
 
+from wtyd.atomic import atomic_path
 from wtyd.parts import Config
 from wtyd.training.algorithm import VariationalEM
 
@@ -51,9 +53,9 @@ class LatestCheckpoint(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step and (not trainer.global_step % self.every or trainer.should_stop):
-            trainer.save_checkpoint(partial := self.path.with_suffix(".partial"), weights_only=False)
-            if trainer.is_global_zero:
-                partial.replace(self.path)
+            # Half a checkpoint must not be found by a search for *.ckpt.
+            with atomic_path(self.path, ".tmp") if trainer.is_global_zero else nullcontext(self.path) as path:
+                trainer.save_checkpoint(path, weights_only=False)  # every rank takes part, and rank zero writes
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint["finished"] = trainer.should_stop

@@ -1,12 +1,13 @@
 """Keep Lightning's chatter and side effects out of the caller's process."""
 
 import logging
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+
+from wtyd.environment import environment_restored
 
 _LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 
@@ -21,15 +22,10 @@ def hush() -> None:
 def contained() -> Iterator[None]:
     """`hush` for a block, and undo what it does to the environment and the global random state."""
     levels = {name: logging.getLogger(name).level for name in _LOGGERS}
-    environment = dict(os.environ)
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with environment_restored(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
             hush()
             yield
     finally:
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
-        for key in set(os.environ) - set(environment):
-            if not key.startswith("WANDB"):  # the client's handle on its helper process, which outlives a run
-                del os.environ[key]
-        os.environ.update(environment)

@@ -13,7 +13,7 @@ from hydra.utils import instantiate
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
 
 from wtyd.data.batches import Source
@@ -25,7 +25,7 @@ from wtyd.inference.parallel import ProcessGroup, one_thread
 from wtyd.parts import Config
 from wtyd.training.algorithm import VariationalEM
 from wtyd.training.callbacks import BestWeights, LatestCheckpoint
-from wtyd.training.config.composition import TRAINER_OBJECTS
+from wtyd.training.config.composition import GROUP_SETTINGS, TRAINER_OBJECTS
 from wtyd.training.quiet import contained
 from wtyd.training.ranks import cluster, signals
 
@@ -65,8 +65,6 @@ def train(
         hooks.append(LatestCheckpoint(checkpoint, config["checkpoint_every"]))
     with contained(), one_thread() as cores, signals.interruptible():
         trainer = _trainer(config, hooks, logger, checkpoint.parent if checkpoint else Path(), validation is not None)
-        launcher = trainer.strategy.launcher
-        signals.stop_with_us(lambda: getattr(launcher, "procs", []))
         resumed = checkpoint if checkpoint and checkpoint.is_file() else None
         trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
     if best.best["weights"]:
@@ -79,16 +77,13 @@ def train(
 
 
 def _trainer(config: Config, hooks: list[Callback], logger: Logger | None, out: Path, validating: bool) -> Trainer:
-    options = dict(config["trainer"])
+    options = {key: value for key, value in config["trainer"].items() if key not in GROUP_SETTINGS}
     given = {name: _objects(name, options.pop(name, None)) for name in TRAINER_OBJECTS}
     if options["strategy"] == "auto":
         rank_zero_only.rank = 0  # type: ignore[attr-defined]  # whatever the scheduler's variables say
     else:
-        options["strategy"] = "ddp"  # under ddp_spawn, this is already one of the spawned ranks
-    if cluster.started_by_srun(options):
-        given["plugins"].append(SLURMEnvironment(auto_requeue=False))
-    elif options["strategy"] == "auto" or not cluster.started_by_torchrun():
-        given["plugins"].append(LightningEnvironment())
+        options["strategy"] = DDPStrategy(**cluster.group_options(config["trainer"]))  # its ranks have started and met
+    given["plugins"].append(cluster.environment(config["trainer"]))
     defaults: dict[str, Any] = {
         "max_epochs": -1,
         "log_every_n_steps": config["log_every"],

@@ -1,11 +1,15 @@
 """Compose the Hydra config into plain data, without disturbing a caller's own use of Hydra."""
 
-import copy
 import datetime
+import decimal
 import difflib
+import enum
+import math
+import numbers
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Iterator, Mapping, Sequence, Set, ValuesView
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,13 +22,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from wtyd.errors import WtydError
-from wtyd.parts import describe_part
+from wtyd.parts import UNSAVED, describe_part
 
 _PACKAGE = Path(__file__).parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").is_file() else _PACKAGE.parent / "conf"
 TRAINER_OBJECTS = ("callbacks", "logger", "profiler", "plugins")  # arguments of the Trainer that are not plain data
+GROUP_SETTINGS = ("timeout", "process_group_backend")  # keys of `trainer` that are for the ranks, not the Trainer
 OBJECT_PARTS = ("renewal", "lifetime", "heterogeneity", "prior", "encoder", "objective", "head")
-_WHOLE = ("variants", "keep", "drop", "profiler")  # settings whose value is a mapping
+_WHOLE = ("variants", "keep", "drop", "profiler", "max_time")  # settings whose value is a mapping
 
 
 def compose(overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -45,7 +50,7 @@ def compose(overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = 
     for group, given in objects.items():
         own = {key: value for key, value in config[group].items() if f"{group}.{key}" in typed}
         own |= {key.partition(".")[2]: _plain(flat.pop(key)) for key in list(flat) if key.startswith(f"{group}.")}
-        config[group] = describe_part(given) | own
+        config[group] = _with_plain_arguments(describe_part(given)) | own
     for key, value in flat.items():
         _assign(config, key, value)
     return config
@@ -54,7 +59,7 @@ def compose(overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = 
 def shareable(config: Mapping[str, Any]) -> dict[str, Any]:
     """Without the tables, the paths and the tracking account, which a model file should not give away."""
     data = {**config["data"], "path": None, "customer_table": None}
-    trainer = {key: value for key, value in config["trainer"].items() if key not in TRAINER_OBJECTS}
+    trainer = {key: value for key, value in config["trainer"].items() if key not in (*TRAINER_OBJECTS, *GROUP_SETTINGS)}
     kept = {key: value for key, value in config.items() if key not in ("out", "logger")}
     return kept | {"data": data, "trainer": trainer, "calendar": None}
 
@@ -112,18 +117,38 @@ def _assign(config: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """Tables pass through; the rest becomes what a command line would have given."""
+    """Tables and Lightning's objects pass through; the rest becomes what a command line would have given."""
+    if isinstance(value, enum.Enum):
+        return _plain(value.value)
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds()}s"
     if isinstance(value, datetime.datetime) and value.time() == datetime.time() and not value.tzinfo:
         return value.date().isoformat()
-    if isinstance(value, datetime.date | os.PathLike):
+    if isinstance(value, datetime.date | datetime.tzinfo | os.PathLike | decimal.Decimal | uuid.UUID):
         return str(value)
-    if isinstance(value, tuple):
-        return list(value)
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, Set):
+        return sorted(map(_plain, value), key=str)
+    if isinstance(value, list | tuple | range | ValuesView) or getattr(value, "ndim", None) == 1:  # or an array
+        return [_plain(each) for each in value]
+    if hasattr(value, "to_pylist") and not hasattr(value, "column_names"):  # an Arrow array
+        return _plain(value.to_pylist())
     if getattr(value, "shape", None) == ():  # a NumPy scalar
-        return _plain(value.astype("datetime64[us]").item() if value.dtype.kind == "M" else value.item())
-    return copy.copy(value) if isinstance(value, list) else value
+        units = {"M": "datetime64[us]", "m": "timedelta64[us]"}.get(getattr(value.dtype, "kind", ""))
+        return _plain((value.astype(units) if units else value).item())
+    return value
+
+
+def _with_plain_arguments(part: dict[str, Any]) -> dict[str, Any]:
+    """A part's NumPy numbers, such as a width from `np.arange`, become settings that a model file can hold."""
+    arguments = part["_target_"].arguments
+    for name, value in list(arguments.items()):
+        items = value if isinstance(value, list | tuple) else [value]
+        if all(isinstance(each, numbers.Real) and math.isfinite(each) for each in items):
+            part[name] = _plain(arguments.pop(name))
+    part.pop(UNSAVED, None)
+    return part | ({UNSAVED: list(arguments)} if arguments else {})
 
 
 @contextmanager

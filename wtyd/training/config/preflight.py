@@ -3,15 +3,20 @@
 import inspect
 import math
 import os
+import re
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import timedelta
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 
 from wtyd.data.settings import LogSettings
+from wtyd.durations import to_days
 from wtyd.engines.options import ForecastOptions
-from wtyd.errors import WtydError
+from wtyd.errors import WtydError, warn
 from wtyd.evaluation.selection.spend import check_spend
 from wtyd.heads.base import build_head
 from wtyd.inference.amortized import AmortizedModel
@@ -21,6 +26,7 @@ from wtyd.model.heterogeneity.laws import GammaHeterogeneity
 from wtyd.model.hypernetworks import BLOCKS
 from wtyd.parts import Config
 from wtyd.training.config.additions import settled_additions
+from wtyd.training.config.composition import GROUP_SETTINGS
 from wtyd.training.ranks.cluster import started_by_srun
 
 # key: (whole number?, least, most)
@@ -51,6 +57,7 @@ _NUMBERS = {
     "parameter_intervals.refits": (True, 10, 1000),
     "cold_start.fraction": (False, 0, 0.5),
 }
+_LARGEST = 1e30  # stands for infinity, which JSON cannot hold
 _MAY_BE_NULL = {"optimizer.clip", "compilation.batch_size", "compilation.max_purchases"}
 _MAY_BE_NULL |= {f"early_stopping.{key}" for key in ("max_customers", "every", "min_steps", "min_delta")}
 _SWITCHES = (
@@ -87,6 +94,8 @@ def checked(config: Config) -> dict[str, Any]:
     ForecastOptions.of(config)
     check_spend(config["spend"])
     settled = {**config, "prior": _prior(config), "trainer": _trainer(config["trainer"]), **settled_additions(config)}
+    if config["optimizer"]["clip"] == math.inf:  # JSON has no infinity
+        settled["optimizer"] = {**config["optimizer"], "clip": None}
     settled["early_stopping"] = _early_stopping(settled, _checked_parts(settled))
     _check_cold_start(settled)
     return settled
@@ -117,9 +126,10 @@ def _prior(config: Config) -> Config:
 
 def _trainer(trainer: Config) -> Config:
     ours = {"enable_checkpointing", "enable_progress_bar", "accumulate_grad_batches"}
-    for key in sorted(set(trainer) - (set(inspect.signature(Trainer.__init__).parameters) - ours)):
+    offered = {*inspect.signature(Trainer.__init__).parameters, *GROUP_SETTINGS} - ours
+    for key in sorted(set(trainer) - offered):
         raise WtydError(f"trainer.{key} is not an argument of Lightning's Trainer that WTYD passes on. Remove it.")
-    gpus = torch.cuda.device_count()
+    gpus = 0 if trainer["accelerator"] == "cpu" else _usable_gpus(required=trainer["accelerator"] != "auto")
     on_cpu = trainer["accelerator"] == "cpu" or (trainer["accelerator"] == "auto" and not gpus)
     if not on_cpu and not gpus:
         raise WtydError("PyTorch sees no GPU here. Set trainer.accelerator=cpu, or install a CUDA build of torch.")
@@ -136,8 +146,39 @@ def _trainer(trainer: Config) -> Config:
     if on_cpu and trainer["precision"] == "16-mixed":
         raise WtydError("trainer.precision=16-mixed needs a GPU. On a CPU use bf16-mixed.")
     settled = {**trainer, "accelerator": "cpu" if on_cpu else "cuda", "devices": devices}
+    if trainer.get("max_time") is not None:
+        settled["max_time"] = _max_time(trainer["max_time"])
+    to_days(trainer.get("timeout", "30min"), "trainer.timeout")
+    backend = trainer.get("process_group_backend")
+    if backend not in (None, "gloo") and (backend != "nccl" or on_cpu or not torch.distributed.is_nccl_available()):
+        raise WtydError(f"trainer.process_group_backend={backend} is not available here. Use gloo, or null.")
     started_by_srun(settled)  # which refuses tasks that do not match
     return settled
+
+
+def _usable_gpus(required: bool) -> int:
+    """The count comes from the driver, and includes GPUs that this build of torch cannot start."""
+    gpus = torch.cuda.device_count()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if not gpus or torch.cuda.is_available():
+            return gpus
+    cause = str(caught[0].message).split(". ")[0] if caught else "is its driver too old?"
+    problem = f"PyTorch cannot use this machine's GPU ({cause})"
+    if required:
+        raise WtydError(f"{problem}. Update the driver, install a torch built for it, or set trainer.accelerator=cpu.")
+    warn([f"{problem}, so the run is on the CPU."])
+    return 0
+
+
+def _max_time(given: Any) -> Any:
+    """In a form that Lightning takes and a model file can hold: DD:HH:MM:SS, or the arguments of a timedelta."""
+    if isinstance(given, str) and re.fullmatch(r"\d+(:\d\d){3}", given.strip()):
+        return given
+    with suppress(TypeError, ValueError, OverflowError):
+        days = {} if isinstance(given, Mapping) else {"days": to_days(given, "trainer.max_time")}
+        return {"seconds": timedelta(**(days or given)).total_seconds()}
+    raise WtydError(f"trainer.max_time={given} is not understood. Give 90min, DD:HH:MM:SS or {{minutes:90}}.")
 
 
 def _checked_parts(config: Config) -> AmortizedModel:
@@ -162,7 +203,8 @@ def _early_stopping(config: Config, network: AmortizedModel) -> Config:
         raise WtydError(f"log_every={config['log_every']} must be a multiple of early_stopping.every={given['every']}.")
     near = config["newton"]["enabled"] and config["posterior"] == "exact" and not population.has_networks
     unset = {"min_steps": 0, "min_delta": 0.02} if near else {"min_steps": 300, "min_delta": 0.0}
-    return {**given, **{key: value for key, value in unset.items() if given[key] is None}}
+    settled = {**given, **{key: value for key, value in unset.items() if given[key] is None}}
+    return settled | {"min_delta": min(settled["min_delta"], _LARGEST)}
 
 
 def _check_cold_start(config: Config) -> None:

@@ -1,5 +1,7 @@
 """`wtyd train` and `train.py`: the command line, handed to Hydra."""
 
+import datetime
+import hashlib
 import os
 import re
 import sys
@@ -12,13 +14,16 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
 from wtyd.errors import WtydError
+from wtyd.terminal import say
 from wtyd.training.config.composition import CONF, explained, to_plain
 from wtyd.training.config.text_settings import for_hydra, split
-from wtyd.training.ranks.signals import stoppable
+from wtyd.training.ranks.signals import dying_by_the_signal, stoppable
+from wtyd.training.run.publication import SUMMARY
 from wtyd.training.run.startup import quick_imports
 
 _SETTING = re.compile(r"[+~]*[\w./@]+=|~")
-_FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--info", "-i", "--config-dir", "-cd", "--config-name", "-cn")
+_OWN_CONFIG = ("--config-dir", "-cd", "--config-name", "-cn")
+_FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--info", "-i", *_OWN_CONFIG)
 
 
 def launch(words: Sequence[str]) -> None:
@@ -31,9 +36,8 @@ def launch(words: Sequence[str]) -> None:
     chosen = {each.key_or_group: split(each.get_value_string()) for each in overrides if each.value_type}
     if multirun and "ddp" in chosen.get("trainer.strategy", chosen.get("trainer", [])):
         raise WtydError("--multirun cannot use ddp, which runs the whole command on each rank. Use trainer=ddp_spawn.")
-    started_together = "TORCHELASTIC_RUN_ID" in os.environ or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
-    if started_together and "out" not in chosen:
-        raise WtydError("Ranks that are started together need one folder between them. Set out=FOLDER.")
+    if "SLURM_JOB_ID" in os.environ and "out" not in chosen and not set(flags) & set(_OWN_CONFIG):
+        settings.append(f"out={_folder_of_slurm_job(words)}")
     failures: list[WtydError] = []
 
     @hydra.main(str(CONF), "config", version_base="1.3")
@@ -46,26 +50,42 @@ def launch(words: Sequence[str]) -> None:
                 plain["out"] = job.runtime.output_dir
                 swept = (word for word in job.overrides.task if len(chosen.get(word.partition("=")[0], ())) > 1)
                 print(f"Job {job.job.num}:", *swept, file=sys.stderr)
-            with quick_imports():
-                from wtyd.training.run.stages import (
-                    train_command,  # after Hydra has answered --help and checked the keys
+            srun_tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+            if srun_tasks > 1 and plain["trainer"]["strategy"] == "auto" and "out" not in chosen:
+                raise WtydError(
+                    f"srun started {srun_tasks} tasks. Set trainer=ddp to make them the ranks of one run, "
+                    "or give each its own out=FOLDER."
                 )
+            with quick_imports():  # only now that Hydra has answered --help and checked the keys
+                from wtyd.training.config.unheeded import Request
+                from wtyd.training.run.stages import train_command
 
-            train_command(plain, in_sweep=multirun)
+            typed = [word.partition("=")[0] for word in job.overrides.task]
+            train_command(Request(plain, typed), in_sweep=multirun)
         except WtydError as error:  # Hydra would add lines of its own, and one refusal should not stop a grid
             failures.append(error)
             if multirun:
-                print(f"Job {job.job.num} was refused: {error}", file=sys.stderr)
+                say(f"Job {job.job.num} was refused: {error}")
 
     sys.argv = [command[0], *flags, *settings]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way and exit
     try:
-        with explained(), stoppable():
+        with dying_by_the_signal(), explained(), stoppable():
             main()
     finally:
         sys.argv = command
     if failures:
         raise WtydError(f"{len(failures)} of the jobs were refused, as said above.") if multirun else failures[0]
+
+
+def _folder_of_slurm_job(words: Sequence[str]) -> str:
+    """A default `out` that names the job and the command, so that the job finds it again when it is requeued."""
+    ending = f"job{os.environ['SLURM_JOB_ID']}_{hashlib.sha256(ascii(list(words)).encode()).hexdigest()[:6]}"
+    if int(os.environ.get("SLURM_RESTART_COUNT", 0)):
+        for folder in sorted(Path("runs").glob(f"*_{ending}"), reverse=True):
+            if not (folder / SUMMARY).exists():
+                return folder.as_posix()
+    return f"runs/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S_%f}_{ending}"
 
 
 def _sort(words: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -10,6 +10,7 @@ import pandas as pd
 from wtyd.errors import WtydError, warn
 from wtyd.training.config import flatten
 from wtyd.training.run.failures import NOTE, cause_in
+from wtyd.training.run.publication import HIDDEN
 
 RANKINGS = ("log_predictive", "inference_gap")
 PARTS_SHOWN = ("name", "renewal", "lifetime", "prior", "encoder", "objective")
@@ -51,7 +52,7 @@ def leaderboard(folders: Sequence[str], by: str = "log_predictive") -> pd.DataFr
 
 
 def failed_jobs(folders: Sequence[str]) -> list[str]:
-    """A sentence for each job under these folders that was started and has no summary."""
+    """A sentence for each job under these folders that was started and did not finish."""
     started: set[Path] = set()
     for folder in map(Path, folders):
         started |= {file.parent for pattern in _LEFT_BEHIND for file in folder.rglob(pattern)}
@@ -59,11 +60,12 @@ def failed_jobs(folders: Sequence[str]) -> list[str]:
             started |= {job for job in sweep.parent.iterdir() if job.is_dir() and job.name.isdigit()}
     sentences = []
     for job in sorted(started):
-        if any((each / "summary.json").exists() for each in (job, *job.parents)):
-            continue
-        if cause := cause_in(job):
+        is_finished = any((each / "summary.json").exists() for each in (job, *job.parents))
+        if (cause := cause_in(job)) and (job / "summary.json").exists():
+            sentences.append(f"{job} holds the results of an earlier run, since its rerun failed: {cause}")
+        elif cause and not is_finished:
             sentences.append(f"{job} failed: {cause}")
-        else:
+        elif not is_finished and job.name not in HIDDEN:
             sentences.append(f"{job} has not finished: it failed, was stopped, or is still running.")
     return sentences
 
@@ -110,7 +112,7 @@ def _check_comparable(summaries: dict[Path, dict[str, Any]], by: str) -> None:
 
 
 def _find(folder: str) -> list[Path]:
-    found = sorted(Path(folder).rglob("summary.json"))
+    found = sorted(path for path in Path(folder).rglob("summary.json") if path.parent.name not in HIDDEN)
     if not found and not failed_jobs([folder]):
         raise WtydError(f"There is no finished run in {folder}. Give the `out` folder of one.")
     return found

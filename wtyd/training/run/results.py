@@ -3,10 +3,12 @@
 import json
 import sys
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from lightning.pytorch.loggers import CSVLogger, Logger
 from tqdm import tqdm
 
 from wtyd.atomic import atomic_path
@@ -18,7 +20,10 @@ from wtyd.inference.parallel import ProcessGroup
 from wtyd.parts import Config
 from wtyd.predict.fitted import Fitted
 from wtyd.saving import model_file
-from wtyd.training.run.folder import RunFolder
+from wtyd.terminal import say
+from wtyd.training.run import tracking
+from wtyd.training.run.folder import MODEL, RunFolder
+from wtyd.training.run.publication import SUMMARY
 
 
 def score_everyone(
@@ -26,10 +31,9 @@ def score_everyone(
 ) -> Evaluation:
     """All ranks score; rank zero writes the model and the customers' table."""
     if leader := processes.rank == 0:
-        folder.clear_results()
-        model_file.save(fitted, folder.model)
+        model_file.save(fitted, folder.work / MODEL)
     with (
-        table_writer(folder.path / "customers.parquet") if leader else nullcontext(lambda _: None) as write,
+        table_writer(folder.work / "customers.parquet") if leader else nullcontext(lambda _: None) as write,
         tqdm(desc="Scoring", total=fitted.record.customers, unit=" customers", disable=not leader) as bar,
     ):
 
@@ -44,18 +48,20 @@ def score_everyone(
 def write_report(evaluation: Evaluation, folder: RunFolder) -> dict[str, Any]:
     from wtyd import report  # a run without one is spared the import
 
-    return report.write_report(evaluation, folder.path / "report.html")
+    return report.write_report(evaluation, folder.work / "report.html")
 
 
-def write_summary(summary: Config, folder: RunFolder) -> None:
-    """summary.json comes last, so it marks a finished run."""
-    with atomic_path(folder.path / "summary.json") as scratch:
+def conclude(summary: dict[str, Any], folder: RunFolder, logger: Logger | None, figures: Config) -> None:
+    """Complete the run's files, make them the folder's, and say what was found."""
+    log_results = partial(
+        tracking.log_results, logger, summary["config"]["logger"], summary, folder.path / MODEL, figures
+    )
+    if is_local := isinstance(logger, CSVLogger):  # metrics.csv is one of the run's files
+        log_results()
+    with atomic_path(folder.work / SUMMARY) as scratch:  # it comes last, so it marks a finished run
         scratch.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
-    folder.clear_leftovers()
-
-
-def print_headlines(summary: dict[str, Any], folder: RunFolder) -> None:
-    text, encoding = "\n".join([*headlines(summary), f"The results are in {folder.path}."]), sys.stdout.encoding
-    print(text.encode(encoding, "backslashreplace").decode(encoding) if encoding else text, flush=True)
-    for warning in summary["warnings"]:
-        print(f"Warning: {warning}", file=sys.stderr)
+    folder.finish()
+    if not is_local:  # a server that fails must not cost the results
+        log_results()
+    say(*headlines(summary), f"The results are in {folder.path}.", file=sys.stdout)
+    say(*(f"Warning: {warning}" for warning in summary["warnings"]))

@@ -1,5 +1,6 @@
 """Where a run's metrics go. Only settings and figures about the whole base are sent, never customers' rows."""
 
+import configparser
 import netrc
 import os
 from collections.abc import Iterator
@@ -12,12 +13,16 @@ import numpy as np
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
+from wtyd.data.reader.filters import FILTERS
 from wtyd.errors import WtydError
 from wtyd.parts import Config
 from wtyd.training.config.composition import flatten
+from wtyd.training.config.preflight import log_settings
+from wtyd.training.ranks.signals import in_wandb_sweep
 from wtyd.training.run.folder import RunFolder
 
 _RESULTS = ("log_likelihood", "inference_gap", "inference", "parameters", "holdout", "forecast", "timings")
+_OFFLINE_MODES = ("offline", "dryrun", "disabled")
 
 
 def check_logger(config: Config) -> None:
@@ -28,27 +33,31 @@ def check_logger(config: Config) -> None:
 
 
 @contextmanager
-def open_logger(config: Config, folder: RunFolder) -> Iterator[Logger | None]:
-    logger: Logger | None = None
-    settings, failed = config["logger"], True
-    if settings["name"] == "csv" and folder.leader:
-        logger = CSVLogger(folder.path, name="", version="")
-    elif settings["name"] == "wandb" and folder.leader:
-        import wandb
-
-        options = {key: settings[key] for key in ("project", "entity", "group", "tags")}
-        options |= {"mode": "offline"} if settings["offline"] else {}
-        # Console capture would upload messages that quote cells of the log.
-        logger = WandbLogger(save_dir=folder.path, settings=wandb.Settings(console="off"), **options)
-    try:
+def open_logger(config: Config, folder: RunFolder, checkpoint: Path) -> Iterator[Logger | None]:
+    """For rank zero. A run that resumes from `checkpoint` goes on in the W&B run that wrote it."""
+    rank_zero_only.rank = 0  # type: ignore[attr-defined]  # whatever the scheduler's variables say
+    if config["logger"]["name"] != "wandb":
+        logger = CSVLogger(folder.work, name="", version="") if config["logger"]["name"] == "csv" else None
         if logger:
-            rank_zero_only.rank = 0  # type: ignore[attr-defined]  # whatever the scheduler's variables say
-            logger.log_hyperparams(dict(flatten(config)))  # a sweep locks bare keys such as `encoder`
+            logger.log_hyperparams(dict(flatten(config)))
         yield logger
-        failed = False
+        return
+
+    import wandb
+
+    id_file, status = checkpoint.with_suffix(".run"), 1
+    earlier = id_file.read_text().strip() if checkpoint.exists() and id_file.exists() else None
+    tracker = _wandb_logger(config, folder, os.environ.get("WANDB_RUN_ID") or earlier or None)
+    try:
+        tracker.log_hyperparams(dict(flatten(_without_filter_values(config))))  # a sweep locks bare keys: `encoder`
+        id_file.write_text(str(tracker.experiment.id))
+        yield tracker
+        status = 0
+    except (SystemExit, KeyboardInterrupt):
+        status = 0 if in_wandb_sweep() else 1  # a run that its sweep has pruned did not fail
+        raise
     finally:
-        if isinstance(logger, WandbLogger):  # Lightning leaves the run open, so a multirun's next job would join it
-            wandb.finish(exit_code=int(failed))
+        wandb.finish(exit_code=status)  # Lightning leaves the run open, so a multirun's next job would join it
 
 
 def log_results(logger: Logger | None, config: Config, summary: Config, model: Path, figures: Config) -> None:
@@ -66,6 +75,34 @@ def log_results(logger: Logger | None, config: Config, summary: Config, model: P
             logger.experiment.log_artifact(model, name=f"model-{logger.experiment.id}", type="model")
 
 
+def _wandb_logger(config: Config, folder: RunFolder, run_id: str | None) -> WandbLogger:
+    """What `logger` leaves unset comes from the client's own variables and files."""
+    import wandb
+
+    given = config["logger"]
+    tags = [*os.environ.get("WANDB_TAGS", "").split(","), *(given["tags"] or ())]
+    # Console capture would upload messages that quote cells of the log, and the metadata holds the command line.
+    has_filters = any(config["data"][name] for name in FILTERS)
+    return WandbLogger(
+        save_dir=folder.path,
+        id=run_id,
+        project=given["project"] or _client_setting("project") or "wtyd",
+        entity=given["entity"],
+        group=given["group"],
+        tags=list(dict.fromkeys(filter(None, tags))) or None,
+        mode="offline" if given["offline"] else _client_setting("mode"),
+        resume=os.environ.get("WANDB_RESUME", "allow"),
+        settings=wandb.Settings(console="off", x_disable_meta=has_filters),
+    )
+
+
+def _without_filter_values(config: Config) -> Config:
+    """data.keep and data.drop may list customers. Their columns are enough to tell runs apart."""
+    settings = log_settings(config)
+    columns = {name: [column for column, _ in getattr(settings, name)] or None for name in FILTERS}
+    return {**config, "data": {**config["data"], **columns}}
+
+
 def _pixels(figure: Any) -> np.ndarray:
     """The client recognizes a figure by its class's module, so it does not know the report's."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -76,14 +113,27 @@ def _pixels(figure: Any) -> np.ndarray:
 
 
 def _offline(config: Config) -> bool:
-    return config["offline"] or os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled")
+    return config["offline"] or _client_setting("mode") in _OFFLINE_MODES
+
+
+def _client_setting(name: str) -> str | None:
+    """From the environment, else the working folder's settings file, which `wandb offline` writes, else the user's."""
+    if value := os.environ.get(f"WANDB_{name.upper()}"):
+        return value
+    root = Path(os.environ.get("WANDB_DIR") or ".")
+    users = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
+    parser = configparser.ConfigParser(interpolation=None)
+    for folder in (users, root / (".wandb" if (root / ".wandb").exists() else "wandb")):
+        with suppress(configparser.Error, UnicodeError):  # the client passes over a broken file too
+            parser.read(folder / "settings")
+    return parser.get("default", name, fallback=None)
 
 
 def _has_key() -> bool:
     """Looks where the client does, without starting it: it would prompt, or call its server."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+    if _client_setting("api_key") or _client_setting("identity_token_file"):
         return True
-    own_server = urlparse(os.environ.get("WANDB_BASE_URL", "")).netloc
+    own_server = urlparse(_client_setting("base_url") or "").netloc
     for file in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
         with suppress(OSError, netrc.NetrcParseError):  # given its path, netrc does not insist on mode 600
             hosts = netrc.netrc(Path(file).expanduser()).hosts
