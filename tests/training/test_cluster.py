@@ -84,7 +84,6 @@ def test_a_signal_at_any_stage_stops_the_run_and_it_resumes(stage, number, log, 
 def test_a_process_that_cannot_run_its_handler_is_ended_all_the_same():
     stuck = """
 import os, signal, threading
-from wtyd.training.config import compose, preflight
 from wtyd.training.ranks import signals
 signals.GRACE = 0.01
 with signals.stoppable():
