@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 from joblib import Parallel, delayed
 from reference import reference_for
+from schedule_reference import mixture_answers, schedule_reference_for
 
 import wtyd
 from wtyd.data.customers import Customers, read_customers
@@ -42,7 +43,7 @@ def main() -> None:
         seen += len(block)
     histories = Customers.concatenate(parts).histories()
     found = score(replace(fitted, head=None), histories, ForecastOptions(arguments.horizon))
-    found = pd.DataFrame({name: values.numpy() for name, values in found.items()}, chosen)
+    found = pd.DataFrame({name: values.numpy() for name, values in found.items() if values.dim() == 1}, chosen)
 
     periods, observed = population.periods, population.observed(histories)
     now, horizon = round(observed.total_time.max().item() / periods.days), periods.within(cutoff, arguments.horizon)
@@ -54,7 +55,15 @@ def main() -> None:
     born = now - (observed.total_time / periods.days).round().long()
     bought = [torch.cat([start[None], own]).cumsum(0).tolist() for start, own in zip(born, gaps, strict=True)]
     jobs = (delayed(own.answers)(each, now, horizon, size=64) for own, each in zip(references, bought, strict=True))
-    exact = pd.DataFrame(Parallel(-1)(jobs), chosen)
+    answers = Parallel(-1)(jobs)
+    if population.schedules:
+        mixture = (schedule_reference_for(population), population.schedules.values.item())
+        dates = [[first + day for day in each] for each in bought]
+        answers = Parallel(-1)(
+            delayed(mixture_answers)(own, *mixture, each, first + now, horizon)
+            for own, each in zip(answers, dates, strict=True)
+        )
+    exact = pd.DataFrame(answers, chosen).drop(columns="at_least", errors="ignore")
     exact["log_likelihood"] -= observed.frequency.numpy() * np.log(periods.days)
 
     errors = (found[exact.columns] - exact).abs()

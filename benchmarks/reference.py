@@ -20,6 +20,7 @@ class Reference:
     theta: dict[str, float]
     speed: np.ndarray
     components: tuple = ()
+    largest_k: float | None = None
 
     def __post_init__(self):
         self.end = np.cumsum(self.speed)
@@ -27,7 +28,7 @@ class Reference:
 
     def parts(self, k, rate):
         """Each component's weight, survival, and inverse survival."""
-        k = np.maximum(k, 0.02)
+        k = np.maximum((k**-4.0 + self.largest_k**-4.0) ** -0.25 if self.largest_k else k, 0.02)
         scale = np.minimum(np.log(rate) + gammaln(1 + 1 / k), np.log(30) / k + np.log(2))
         laws = [component(-np.log(rate)) for component in self.components]
         total = 1 + sum(np.exp(odds) for odds, _, _ in laws)
@@ -96,6 +97,7 @@ class Reference:
             "expected_purchases": at_least.sum(),
             "purchases_low": (at_least > 0.95).sum(),
             "purchases_high": (at_least > 0.05).sum(),
+            "at_least": at_least,
         }
 
     def simulate(self, bought, now, horizon, k, rate, rng):
@@ -127,4 +129,5 @@ def reference_for(population, first: int, last: int) -> Reference:
         most, fall, width = added["anniversary"]
         components.append(lambda gap: (most - fall * np.logaddexp(0, year - gap), year, np.exp(width)))
     speeds = population.clock.over(population.periods, first, last).speeds
-    return Reference(theta, np.ones(last - first + 1) if speeds is None else speeds.detach().numpy(), (*components,))
+    speeds = np.ones(last - first + 1) if speeds is None else speeds.detach().numpy()
+    return Reference(theta, speeds, (*components,), population.structure.largest_k)

@@ -5,6 +5,7 @@ defaults:
   - _self_
 
 lapses: auto
+schedules: auto
 season: auto
 anniversary: auto
 dormancy: auto

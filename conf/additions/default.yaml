@@ -3,6 +3,7 @@
 # Null is auto for the default model, and false for a preset, for objective=elbo and for a named renewal law.
 whole_periods: null
 lapses: null
+schedules: null # null follows heterogeneity
 season: null
 anniversary: null
 dormancy: null

@@ -71,8 +71,12 @@ def simulated_log(
 
 def _retailer(config: Mapping[str, Any]) -> Population:
     """With the parts that the settings choose, and the additions that they set to true."""
+    from wtyd.training.config.additions import asks_for_schedules
+
     if config["calendar"] is not None:
         raise WtydError("A calendar's effects have to be learned. Train with it, and simulate from that model.")
     population = as_retailer(build_network(config).population)
     asked = [name for name in ("season", *COMPONENTS) if config[name] is True]
+    if asks_for_schedules(config):
+        asked.append("schedules")
     return with_example_additions(population, asked) if asked or config["whole_periods"] is True else population

@@ -5,6 +5,7 @@ from wtyd.engines.bg_bb import BgBbEngine
 from wtyd.engines.continuous.engine import ContinuousEngine
 from wtyd.engines.periodic.engine import PeriodicEngine
 from wtyd.engines.renewal.engine import RenewalEngine
+from wtyd.engines.schedules.engine import MixtureEngine
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.model.bg_bb import BgBb
 
@@ -18,4 +19,6 @@ def engine_for(network: Network) -> Engine:
 
 
 def renewal_engine_for(network: AmortizedModel) -> RenewalEngine:
-    return PeriodicEngine(network) if network.population.periods else ContinuousEngine(network)
+    if not network.population.periods:
+        return ContinuousEngine(network)
+    return MixtureEngine(network) if network.population.schedules else PeriodicEngine(network)

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 
 from wtyd.model.renewal.lapses import Component
+from wtyd.model.schedules.law import Schedules
 from wtyd.predict.fitted import Fitted
 
 _NAMES = {
     "lapses": "lapses",
+    "schedules": "buyers on a schedule",
     "season": "a season",
     "anniversary": "an anniversary",
     "dormancy": "dormancy",
@@ -49,6 +51,30 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
             f"Buying is quickest in {calendar.month_name[high + 1]} ({by_month[high]:.2f} times the year's pace) "
             f"and slowest in {calendar.month_name[low + 1]} ({by_month[low]:.2f})."
         )
+    if schedules := population.schedules:
+        described["schedules"] = classes = _classes(schedules)
+        common = [each for each in classes["cycles"] if each["share"] >= 0.005] or classes["cycles"]
+        shares = ", ".join(f"{each['share']:.0%} every {each['every']}" for each in common)
+        sentences.append(f"{classes['share']:.0%} of new customers buy on a schedule: {shares}.")
     if fitted.head:
         described["correction"] = fitted.head.describe()
     return described | {"sentences": sentences}
+
+
+def _classes(schedules: Schedules) -> dict[str, Any]:
+    """For an average new customer: the chance of each cycle, how well it is kept, and the first chance of leaving."""
+    share, weights = schedules.values.sigmoid().item(), schedules.log_weights.exp()
+    a, b = (each[0] for each in schedules.churn(weights.new_zeros(1, len(schedules.effects))))
+    skips, _, off_cycle = schedules.levels @ (weights / weights.sum(1, keepdim=True)).T
+    cycles = [
+        {
+            "cycle": cycle.name,
+            "every": cycle.words,
+            "share": share * weights[index].sum().item(),
+            "skips": skips[index].item(),
+            "off_cycle": off_cycle[index].item(),
+            "churn": (a[index] / (a[index] + b[index])).item(),
+        }
+        for index, cycle in enumerate(schedules.cycles)
+    ]
+    return {"share": share, "cycles": cycles, "shape": schedules.shape_values()}

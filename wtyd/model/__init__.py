@@ -1,7 +1,7 @@
 """The generative story. These names are public: configs and saved models refer to them."""
 
 from wtyd.model.heterogeneity.distributions import Distribution
-from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity, LogNormalHeterogeneity
+from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity, LogNormalHeterogeneity, ScheduleMixture
 from wtyd.model.hypernetworks import GlobalPrior, LogLinearPrior, MlpPrior
 from wtyd.model.lifetime.base import CountedLifetime, TimedLifetime
 from wtyd.model.lifetime.laws import (
@@ -34,6 +34,7 @@ __all__ = [
     "Parameter",
     "ParetoLifetime",
     "Renewal",
+    "ScheduleMixture",
     "TimedLifetime",
     "Weibull",
     "WeibullLifetime",

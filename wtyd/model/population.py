@@ -21,6 +21,7 @@ from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.censored import CensoredITT
 from wtyd.model.renewal.discrete import PeriodLaw, Timeline
 from wtyd.model.renewal.lapses import COMPONENTS
+from wtyd.model.schedules.law import Schedules
 from wtyd.model.structure import Structure
 from wtyd.model.subscribers import subscribers
 
@@ -45,7 +46,7 @@ class Population(nn.Module):
         structure: Structure | None = None,
     ) -> None:
         super().__init__()
-        self.renewal, self.lifetime = renewal, lifetime
+        self.renewal, self.lifetime, self.covariates = renewal, lifetime, covariates
         self.heterogeneity = heterogeneity or GammaHeterogeneity()
         # Parts are not modules themselves: `parameters` names their declared ones.
         self.renewal_weights, self.lifetime_weights = renewal.weights, lifetime.weights
@@ -84,6 +85,20 @@ class Population(nn.Module):
         for name, kind in COMPONENTS.items():
             if structure and name in structure.additions:
                 self.components[name] = kind(structure.typical_gap)
+        if structure and structure.largest_k:
+            self._bound_regularity(structure.largest_k)
+        self.schedules: Schedules | None = None
+        if structure and "schedules" in structure.additions:
+            self.schedules = Schedules(structure.cycles, self.covariates if self.prior.movable.any() else 0)
+
+    @torch.no_grad()
+    def _bound_regularity(self, largest: float) -> None:
+        """Beyond the cap on k the likelihood is flat, and the population's typical k would drift."""
+        for i, parameter in enumerate(self.declared):
+            if parameter.meaning == "regularity" and parameter.inverted:
+                self.low[i].clamp_(min=-math.log(largest))
+            elif parameter.meaning == "regularity":
+                self.high[i].clamp_(max=math.log(largest))
 
     @property
     def periods(self) -> Periods | None:
@@ -134,7 +149,15 @@ class Population(nn.Module):
 
     def period_law(self, k: Tensor, log_rate: Tensor) -> PeriodLaw:
         components: list = list(self.components.values())
-        return PeriodLaw(self.renewal, components, self.structure.periods.days, k, log_rate)
+        return PeriodLaw(self.renewal, components, self.structure.periods.days, self.capped(k), log_rate)
+
+    def capped(self, k: Tensor) -> Tensor:
+        """The k that acts. It bends smoothly to any `largest_k`, and is within 0.1% of `k` up to a quarter of it."""
+        largest = self._structure.largest_k if self._structure else None
+        if not largest:
+            return k
+        k = k.clamp(max=1e3 * largest)
+        return k / (1 + (k / largest) ** 4) ** 0.25
 
     @torch.no_grad()
     def start_from(self, gap: float, window: float) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from wtyd.model.clock import KNOTS
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.base import Renewal
+from wtyd.model.schedules.cycles import USUAL_CYCLES
+from wtyd.model.schedules.simulation import draw_scheduled
 from wtyd.model.structure import Structure
 
 
@@ -88,7 +90,12 @@ def draw_purchases(
         return torch.cat([rows, drawn.owner]).numpy(), torch.cat([born, born[drawn.owner] + drawn.elapsed]).numpy()
     at, final = periods.index(born), periods.index(born.new_tensor([end - 1e-4])).item()
     clock, last = population.clock.over(periods, at.min().item(), final), (at + latents.lifetime / periods.days)
-    made = [(rows, at)]
+    made, scheduled = [(rows, at)], []
+    if schedules := population.schedules:
+        is_member = torch.from_numpy(rng.random(len(rows))) < schedules.values.sigmoid()
+        member, date = draw_scheduled(schedules, periods.start(at[is_member]).long().numpy(), math.ceil(end) - 1, rng)
+        scheduled.append((rows[is_member][member], periods.index(torch.from_numpy(date).double())))
+        rows, at = rows[~is_member], at[~is_member]
     while len(rows):
         law = population.period_law(latents.k[rows], latents.rate[rows].log())
         length = law.draw(clock.speed(at) / 2, *torch.from_numpy(rng.random((2, len(rows)))))
@@ -96,7 +103,7 @@ def draw_purchases(
         kept = (at <= last[rows].clamp(max=final)) & (len(made) <= latents.most_repeats[rows])
         rows, at = rows[kept], at[kept]
         made.append((rows, at))
-    who, period = (torch.cat(column) for column in zip(*made, strict=True))
+    who, period = (torch.cat(column) for column in zip(*made, *scheduled, strict=True))
     return who.numpy(), periods.start(period).numpy()
 
 
@@ -104,7 +111,8 @@ def draw_purchases(
 def with_example_additions(population: Population, additions: Sequence[str]) -> Population:
     """A copy in whole days with these additions: a season that peaks in December, and components as they start."""
     structure = Structure(Periods(), today=0.0, span=4 * YEAR, typical_gap=1 / population.mean_rate())
-    population = population.with_structure(structure.adding(*additions))
+    cycles = population.heterogeneity.cycles or USUAL_CYCLES
+    population = population.with_structure(replace(structure, cycles=cycles).adding(*additions))
     if season := population.clock.season:
         season.values.copy_(0.5 * (2 * math.pi * (torch.arange(KNOTS) / KNOTS - 11 / 12)).cos())
     return population

@@ -43,14 +43,18 @@ class Structure:
     """The length of the training log."""
     typical_gap: float
     additions: tuple[str, ...] = ()
-    """Any of `lapses`, `dormancy`, `anniversary` and `season`."""
+    """Any of `lapses`, `schedules`, `dormancy`, `anniversary` and `season`."""
     calendar: EventCalendar | None = None
     billing_cycles: tuple[tuple[int, int], ...] = ()
-    """The fewest and the most days in each cycle on which subscribers were found."""
+    """Only in older model files: the fewest and the most days in each cycle on which subscribers were found."""
     covariate_spread: float = 0.0
     """How far covariates move most customers' log rate or log k. The shared grids have to cover that."""
     holes: tuple[Hole, ...] = ()
     """The stretches that the log lacks, in which the purchase clock all but stops."""
+    cycles: tuple[str, ...] = ()
+    """Those that `schedules` has, or would have, such as `7d` and `1mo`."""
+    largest_k: float | None = None
+    """A customer's own k levels off at this value, which keeps the shared grids small."""
 
     def adding(self, *names: str) -> "Structure":
         return replace(self, additions=tuple(dict.fromkeys((*self.additions, *names))))
@@ -72,6 +76,7 @@ class Structure:
         fields["periods"] = Periods(**plain["periods"])
         fields["additions"] = tuple(plain["additions"])
         fields["billing_cycles"] = tuple(map(tuple, plain["billing_cycles"]))
+        fields["cycles"] = tuple(plain.get("cycles", ()))
         if calendar := plain["calendar"]:
             spans, units = tuple(map(tuple, calendar["spans"])), tuple(calendar.get("units", ()))
             fields["calendar"] = EventCalendar(tuple(calendar["names"]), spans, units)

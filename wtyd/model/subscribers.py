@@ -1,4 +1,4 @@
-"""Customers who are billed by the calendar. They keep its time, whatever the season or the promotion."""
+"""How older model files mark subscribers, who then ignore the season and the promotions. New fits have `schedules`."""
 
 from collections.abc import Sequence
 
@@ -7,18 +7,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 
-# The fewest and most days in a billing cycle: 1, 2, 3, 4, 6 and 8 weeks; 1, 2, 3, 6 and 12 months.
-CYCLES = (*((days, days) for days in (7, 14, 21, 28, 42, 56)), (28, 31), (59, 62), (89, 92), (181, 184), (365, 366))
 ON_CYCLE = 2 / 3  # of a subscriber's gaps, which allows for a failed payment or an extra order
-COMMON = 0.03  # of all gaps; chance gives under 0.002
-
-
-def billing_cycles(histories: Histories) -> tuple[tuple[int, int], ...]:
-    """The cycles that are common among customers with three gaps or more, which chance seldom puts on one."""
-    gaps = histories.frequency * (histories.frequency > 2)
-    return tuple(
-        cycle for cycle in CYCLES if gaps[subscribers(histories, [cycle])].sum() > COMMON * len(histories.gaps)
-    )
 
 
 def subscribers(histories: Histories, cycles: Sequence[Sequence[int]]) -> Tensor:

@@ -54,7 +54,7 @@ class PeriodicEngine(RenewalEngine):
         periods, columns = self.population.structure.periods, dict[str, Tensor]()
         for date, steady, rows, some in self._by_date_and_clock(histories):
             horizon, *ends = (periods.within(date, days) for days in (options.horizon, *options.period_ends))
-            results = Scorer(self.network, self.grids, some, options, max(horizon, 1), ends, steady).score()
+            results = self._score_group(some, options, max(horizon, 1), ends, steady)
             if not horizon:
                 results |= {name: 0 * results[name] for name in _COUNTED if name in results}
                 results["p_alive_at_horizon"] = results["p_alive"]
@@ -66,6 +66,12 @@ class PeriodicEngine(RenewalEngine):
             fill_rows(columns, rows, results, len(histories))
         return columns
 
+    def _score_group(
+        self, histories: Histories, options: ForecastOptions, horizon: int, ends: list[int], steady: bool
+    ) -> Columns:
+        """For `observed` histories that share their date and their clock."""
+        return Scorer(self.network, self.grids, histories, options, horizon, ends, steady).score()
+
     @torch.no_grad()
     def cohort_curve(self, covariates: Tensor, born: np.ndarray, dates: np.ndarray) -> np.ndarray:
         # One newcomer's curve on a steady clock; then each cohort's purchases of a period are scaled by its speed.
@@ -75,12 +81,16 @@ class PeriodicEngine(RenewalEngine):
         count = max(int(lived.max()), 1)
         steady = population.with_structure(population.structure.on_steady_clock())
         ends = list(range(1, min(count, LONGEST) + 1))
-        each = RoughForecast.of(PeriodicSurface(steady, Histories.newborn(covariates)), ends).monthly
-        by_age = torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
+        forecast = RoughForecast.of(PeriodicSurface(steady, Histories.newborn(covariates)), ends)
+        by_age, on_schedule = (
+            torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
+            for each in (forecast.monthly, forecast.monthly_on_schedule + 0 * forecast.monthly)
+        )
 
         clock = population.clock.over(periods, first.min().item(), first.max().item() + count)
         speeds = clock.speed((first[:, None] + torch.arange(1, count + 1)).to(population.device)).cpu()
-        return torch.nn.functional.pad((by_age * speeds).cumsum(1), (1, 0)).gather(1, lived).numpy()
+        by_period = (by_age - on_schedule) * speeds + on_schedule
+        return torch.nn.functional.pad(by_period.cumsum(1), (1, 0)).gather(1, lived).numpy()
 
     def refit(
         self,
@@ -138,18 +148,23 @@ class PeriodicEngine(RenewalEngine):
                 yield date, steady, rows[own], some[own]
 
     @torch.no_grad()
-    def _marginals(self, histories: Histories) -> Columns:
-        """`log_likelihood` and `p_alive`: from the shared grids, or by adaptive quadrature if those leave a doubt."""
+    def _marginals(self, histories: Histories, rival: Tensor | None = None) -> Columns:
+        """`log_likelihood` and `p_alive`: from the shared grids, or by adaptive quadrature if those leave a doubt.
+
+        They are the habit's own. For `rival`, see `SharedGrids.posteriors`.
+        """
         histories = self.population.observed(histories)
         coordinates = self.population.coordinates(histories)
         log_likelihood, p_alive = torch.full_like(histories.total_time, torch.nan).repeat(2, 1)
         left = [torch.arange(len(histories), device=self.network.device)]
         if self.grids:
-            for rows, kept, *_, found in self.grids.posteriors(histories, coordinates, left):
+            for rows, kept, *_, found in self.grids.posteriors(histories, coordinates, left, rival):
                 log_likelihood[rows[kept]], p_alive[rows[kept]] = found.log_likelihood[kept], found.p_alive[kept]
         if len(hard := left[-1]):
             for rows, nodes in self.network.posteriors(histories[hard], coordinates[hard], FINE):
-                better, _ = compare_with_shared(nodes, log_likelihood[hard[rows]])
+                better, _ = compare_with_shared(
+                    nodes, log_likelihood[hard[rows]], bool(self.population.structure.largest_k)
+                )
                 changed = hard[rows[better]]
                 log_likelihood[changed], p_alive[changed] = nodes.log_likelihood[better], nodes.p_alive[better]
         return {"log_likelihood": log_likelihood, "p_alive": p_alive}

@@ -77,7 +77,7 @@ def expected_purchases(tables: RenewalTables, posterior: Posterior) -> tuple[Ten
     # The counts give the total. This only spreads what follows the first purchase over the cells.
     made = every.cumsum(0) / first[:inside].cumsum(0).clamp(min=1e-30) - 1
     later = (every - first[:inside]).clamp(min=0) * posterior.survival(every, made.clamp(min=1))
-    rest = _spacing(tables.counts) @ _by_count(tables, posterior)[0] - first[:inside].sum(0)
+    rest = spacing_of(tables.counts) @ _by_count(tables, posterior)[0] - first[:inside].sum(0)
     return first, first[:inside] + later * (rest / (later.sum(0) + 1e-30)).relu()
 
 
@@ -104,11 +104,11 @@ def forecast(tables: RenewalTables, posterior: Posterior, options: ForecastOptio
     if len(rows := (p_active > (0 if posterior.counted else FAINT)).nonzero()[:, 0]):
         at_least, leaves = _by_count(tables, posterior[rows])
         at_least = at_least.double() * (p_active[rows] / at_least[0].clamp(min=1e-30))
-        spacing, tail = _spacing(tables.counts).double(), (1 - options.interval) / 2
+        spacing, tail = spacing_of(tables.counts).double(), (1 - options.interval) / 2
         square = (spacing * (2 * tables.counts - 1)) @ at_least * (expected[rows] / (spacing @ at_least)) ** 2
         columns["variance"][rows] = (square - expected[rows].square()).clamp(min=0)
-        columns["purchases_low"][rows] = _quantile(at_least, tables.counts, 1 - tail).clamp(max=tables.horizon)
-        columns["purchases_high"][rows] = _quantile(at_least, tables.counts, tail).clamp(max=tables.horizon)
+        columns["purchases_low"][rows] = count_quantile(at_least, tables.counts, 1 - tail).clamp(max=tables.horizon)
+        columns["purchases_high"][rows] = count_quantile(at_least, tables.counts, tail).clamp(max=tables.horizon)
         columns["p_alive_at_horizon"][rows] *= (1 - leaves).clamp(min=0)
     if ends:
         columns["by_period"] = ((tables.shares(ends) @ by_cell) * (expected / total)).T
@@ -126,16 +126,16 @@ def _by_count(tables: RenewalTables, posterior: Posterior) -> tuple[Tensor, Tens
     made = chance * posterior.survival(tables.periods_at(times), counts - 1).mean(0)
     if not posterior.counted:
         return made, made.new_zeros(())
-    return made, _spacing(tables.counts) @ (made - chance * posterior.survival(chance, counts))
+    return made, spacing_of(tables.counts) @ (made - chance * posterior.survival(chance, counts))
 
 
-def _spacing(counts: Tensor) -> Tensor:
+def spacing_of(counts: Tensor) -> Tensor:
     """[M] weights that sum a function of the count over all counts, from its values at these."""
     padded = torch.cat([counts[:1] - 1, counts, counts[-1:] + 1])
     return ((padded[2:] - padded[:-2]) / 2).float()
 
 
-def _quantile(at_least: Tensor, counts: Tensor, level: float) -> Tensor:
+def count_quantile(at_least: Tensor, counts: Tensor, level: float) -> Tensor:
     """[B] the largest count whose chance, or that of more, is above `level`."""
     above = (at_least > level).sum(0)
     left, right = (above - 1).clamp(min=0), above.clamp(max=len(counts) - 1)

@@ -1,6 +1,7 @@
 """Send each customer to the coarsest shared grid that resolves them. What none does is left to adaptive quadrature."""
 
 import copy
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,12 +17,17 @@ from wtyd.inference.posterior.grid import GridPosterior
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
+from wtyd.model.schedules.likelihood import beats_poisson
 
 GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to half as many again
 # Of the error's bound, which is often twenty times too high: neighbouring rows err in opposite ways. The finest grid's
 # answer is kept up to the second figure, to be checked by adaptive quadrature.
 TOLERANCE, LAST_TOLERANCE = 0.05, 0.5
-AGREEMENT = 0.01  # nats
+AGREEMENT, CAPPED_AGREEMENT = 0.01, 0.1  # nats; the second is for the few very long histories that a cap on k leaves
+MOST_OVERSHOOT = 2.0  # nats that a node on the very top of a narrow peak can add; any more is a peak that was missed
+# A peak that falls between a grid's nodes loses under a nat for each time that it has the gaps which the grid is made
+# for. So many more nats are allowed besides.
+MOST_MISSED = 4.0
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that nearly equal models have the same grids
@@ -85,39 +91,55 @@ class SharedGrids:
                 self._forecasts.clear()
 
     def posteriors(
-        self, histories: Histories, coordinates: Tensor, left: list[Tensor]
+        self, histories: Histories, coordinates: Tensor, left: list[Tensor], rival: Tensor | None = None
     ) -> Iterator[tuple[Tensor, Tensor, int, Theta, Timeline, SharedPosterior]]:
         """In groups, by date of last purchase: rows, which of them to keep, the grid, and what was worked out.
 
         The rows that stay in doubt are added to `left`. A customer's grid depends on their own history alone.
+        `rival` [B] is the log-likelihood under another class, plus its prior log odds. Where that class wins by far,
+        the habit needs no fine grid.
         """
         population = self.population
         level_of = torch.bucketize(
             histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 3 // 2
         )
+        if rival is not None:
+            level_of *= ~beats_poisson(histories, rival)
         order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
         same = not population.prior.movable.any()
         for level in range(self.levels):
             if not len(due := order[level_of[order] == level]):
                 continue
-            tables, tolerance = self.tables(level), TOLERANCE if level + 1 < self.levels else LAST_TOLERANCE
-            for rows in due.split(CELLS_AT_ONCE // min(max(len(tables.unit), 128), 2048)):
+            tables, is_finest = self.tables(level), level + 1 == self.levels
+            keep_below, settle_below = TOLERANCE, TOLERANCE
+            if is_finest and population.structure.largest_k:  # which leaves no needle for the grid to miss
+                keep_below, settle_below = math.inf, LAST_TOLERANCE
+            elif is_finest:
+                keep_below = LAST_TOLERANCE
+            for rows in due.split(CELLS_AT_ONCE // min(max(len(tables.unit), 128), 8192)):
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)
-                kept = (posterior.error < tolerance) & posterior.log_likelihood.isfinite()
-                level_of[rows[~kept | (posterior.error > TOLERANCE)]] = level + 1
+                error = posterior.error
+                if rival is not None:
+                    missed = MOST_MISSED + timeline.histories.frequency / GAPS[level]
+                    error = error * (posterior.log_likelihood + missed - rival[rows]).sigmoid()
+                kept = (error < keep_below) & posterior.log_likelihood.isfinite()
+                level_of[rows[~kept | (error > settle_below)]] = level + 1
                 yield rows, kept, level, theta, timeline, posterior
         left.append((level_of == self.levels).nonzero()[:, 0])
 
 
-def compare_with_shared(adaptive: GridPosterior, shared: Tensor) -> tuple[Tensor, Tensor]:
+def compare_with_shared(adaptive: GridPosterior, shared: Tensor, capped: bool) -> tuple[Tensor, Tensor]:
     """[B] where the adaptive answer should replace a `shared` log-likelihood (NaN for none), and where doubt is left.
 
-    Lapses can give a posterior two peaks. Adaptive nodes may miss one, and then come out too low.
+    Lapses can give a posterior two peaks. Adaptive nodes may miss one, and then come out too low. Where k is
+    `capped`, the shared grid is close enough to tell when they have.
     """
     lead = adaptive.log_likelihood.detach() - shared
-    differ = ~(lead.abs() < AGREEMENT)
+    differ = ~(lead.abs() < (CAPPED_AGREEMENT if capped else AGREEMENT))
+    if capped:
+        differ &= ~(lead < -MOST_OVERSHOOT)
     return differ & ~(adaptive.unresolved & (lead < 0)), differ & adaptive.unresolved
 
 

@@ -63,7 +63,9 @@ class Tables:
         self.rows = Rows(OCTAVES * steps.length * KINDS, k.device)
         self.spans = Rows(OCTAVES * steps.leaving, k.device)
         rate = grid.log_rate.exp()
-        self.moments = torch.cat([torch.stack([torch.ones_like(k), rate, k]), grid.error.T]).detach().float()
+        self.moments = (
+            torch.cat([torch.stack([torch.ones_like(k), rate, population.capped(k)]), grid.error.T]).detach().float()
+        )
 
     def posterior(self, theta: Theta, timeline: Timeline, normalized: bool = False) -> SharedPosterior:
         """`theta` may hold one value for everyone. If `normalized`, the prior adds up to one on the grid."""

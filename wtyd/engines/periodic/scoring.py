@@ -24,6 +24,8 @@ class Scorer:
     """Scores `observed` histories that share their date, and that are all subscribers or all not.
 
     The forecast covers `horizon` periods, which are cut at `ends`. Without `grids`, everyone takes the slow way.
+    With a `rival` (see `SharedGrids.posteriors`), P(alive) and the forecast count only the event that the customer
+    is a habitual buyer.
     """
 
     def __init__(
@@ -35,7 +37,9 @@ class Scorer:
         horizon: int,
         ends: list[int],
         steady: bool,
+        rival: Tensor | None = None,
     ) -> None:
+        self.rival = rival
         self.network, self.population, self.grids, self.histories = network, network.population, grids, histories
         self.options, self.horizon, self.ends, self.steady = options, horizon, ends, steady
         self.now = self.population.structure.periods.index(histories.now[:1]).item()
@@ -50,18 +54,25 @@ class Scorer:
             shared = self.columns["log_likelihood"].masked_fill(self.columns["unresolved"], torch.nan)
         if len(hard := left[-1]):
             for rows, found in self.network.posteriors(self.histories[hard], self.coordinates[hard], FINE):
-                better, doubt = compare_with_shared(found, shared[hard[rows]])
+                better, doubt = compare_with_shared(
+                    found, shared[hard[rows]], bool(self.population.structure.largest_k)
+                )
                 if better.any():
                     own, nodes = hard[rows[better]], found[better.nonzero()[:, 0]]
+                    nodes = replace(nodes, p_alive=self._weighed(own, nodes.p_alive, nodes.log_likelihood))
+                    capped = replace(nodes, log_k=self.population.capped(nodes.log_k.clamp(max=200).exp()).log())
                     state = self._state(own, nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
-                    self._fill(own, nodes.summary() | self._by_paths(state))
+                    self._fill(own, capped.summary() | self._by_paths(state))
                 self._fill(hard[rows], {"unresolved": doubt})
         return self.columns
 
     def _on_shared_grids(self, grids: SharedGrids, left: list[Tensor]) -> None:
         # The full tables are large, so those who need them wait until reading them is worth its while.
         waiting: dict[int, list[tuple[Tensor, Posterior]]] = {level: [] for level in range(FINEST_TABLES + 1)}
-        for rows, kept, level, theta, timeline, found in grids.posteriors(self.histories, self.coordinates, left):
+        for rows, kept, level, theta, timeline, found in grids.posteriors(
+            self.histories, self.coordinates, left, self.rival
+        ):
+            found = replace(found, p_alive=self._weighed(rows, found.p_alive, found.log_likelihood))
             summary = {name: getattr(found, name) for name in ("log_likelihood", "p_alive", "rate", "regularity")}
             self._fill(rows, summary | {"unresolved": ~kept})
             weight, grid = found.given_alive.div_(found.alive_total.float()[:, None]), grids.tables(level).grid
@@ -85,6 +96,9 @@ class Scorer:
         for level, parts in waiting.items():
             if parts:
                 self._by_tables(grids, level, *Posterior.joined(parts))
+
+    def _weighed(self, rows: Tensor, p_alive: Tensor, log_likelihood: Tensor) -> Tensor:
+        return p_alive if self.rival is None else p_alive * (log_likelihood - self.rival[rows]).sigmoid()
 
     def _by_tables(
         self, grids: SharedGrids, level: int, rows: Tensor, posterior: Posterior, crude: bool = False

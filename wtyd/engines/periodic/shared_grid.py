@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import gammaln, loggamma
+from scipy.special import expit, gammaln, loggamma
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
@@ -21,9 +21,13 @@ from wtyd.numerics.nodes import GOLDEN
 STEP = 1.7  # in posterior standard deviations; the rule's error on a normal peak is then 0.002 in each row
 TAIL = 1e-5  # of the prior, beyond each end
 K_SPAN = (1e-20, 600.0)
+DEEPEST = 400  # how far the log rate may reach below what a log can see. A Gamma with a shape of 0.03 gets there.
+LONG_HISTORY = 64  # gaps
 K_WORTH = 1.65  # what a Weibull gap says of log k where the rate is unknown: pi squared over six
 MOST_RATES = 48  # in a row, times the root of the gaps; a base of subscribers would ask for thousands
 SHARES = (1 / 4, 1 / 2, 1, 3 / 2, 4, 16)  # of the grid's own number of gaps, at which the error is tabulated
+FEWEST_GAPS = 3  # that any part of a grid is laid out for
+Stretch = Callable[[np.ndarray], np.ndarray]  # a smooth factor on the step, by place
 
 
 @dataclass(frozen=True)
@@ -49,23 +53,26 @@ class SharedGrid:
     ) -> "SharedGrid":
         """For the average customer's parameters, and those whose log rate is up to `margin` away from them.
 
-        An `oval` grid leaves out the corners, where k and the rate are both unlikely.
+        An `oval` grid leaves out the corners, where k and the rate are both unlikely. Where k has a cap, the nodes
+        thin out wherever no history can be sharp, and reach further into the tails instead.
         """
         values, renewal = population.values(), population.renewal
         theta = {name: each.cpu() for name, each in population.average_theta().items()}
         log_k, height, sharpest = np.log([values.get("k", 1.0)]), np.ones(1), values.get("k", 1.0)
-        counts = np.array(SHARES) * gaps
+        counts, largest_k = np.array(SHARES) * gaps, population.structure.largest_k
         edge = 3 * math.sqrt(gaps)  # the mass beyond an end, over that of the last node, which shrinks with the step
         error_in_k, unlikely = np.zeros((1, len(SHARES))), np.ones(1)
         if renewal.regularity.per_customer:
             prior = population.heterogeneity.regularity(theta)
             shape = prior.nearest_gamma().shape.item()
             low, knee, sharpest, high = np.clip(_quantiles(prior, tail, 0.02, 0.97), *K_SPAN)
-            knee = min(max(knee, 0.2), high)  # the likelihood flattens out below this
+            # The likelihood flattens out below this, though that of a long history does so much later.
+            knee = min(max(knee, 0.03 if largest_k and gaps >= LONG_HISTORY else 0.2), high)
             low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
             # Laid out for less than `K_WORTH`, since most of its customers have fewer gaps than the grid is made for.
-            log_k, height = _rule(low, knee, high, spacing / math.sqrt(shape + 1.2 * gaps), 0.5)
-            error_in_k = _aliasing(shape + K_WORTH * counts, np.minimum(height, 1.2 * height[-1])[:, None])
+            step, stretch = spacing / math.sqrt(shape + 1.2 * gaps), _past_the_cap(largest_k, shape, gaps)
+            log_k, height = _rule(low, knee, high, step, 0.5, stretch)
+            error_in_k = _aliasing(shape + K_WORTH * counts, np.minimum(height / stretch(log_k), 1.2 * step)[:, None])
             error_in_k[[0, -1]] = edge
             relative = prior.log_density(torch.from_numpy(log_k)) - prior.log_density(prior.mean().log())
             unlikely = relative.exp().numpy().clip(min=1e-9)
@@ -75,7 +82,8 @@ class SharedGrid:
         tails = (tail / unlikely).clip(max=3e-3) if oval else np.full(len(log_k), tail)
         # What a gap says of the log rate: the habit's share, and about one from any other component.
         worth, most = (
-            renewal.information(torch.as_tensor(k, dtype=torch.float64)).numpy() + len(population.components)
+            renewal.information(population.capped(torch.as_tensor(k, dtype=torch.float64))).numpy()
+            + len(population.components)
             for k in (np.exp(log_k).clip(min=0.05), [sharpest])
         )
         rows = []
@@ -85,9 +93,14 @@ class SharedGrid:
             step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
             step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))
             # Each row is shifted by its own fraction of a step, so that errors cancel across rows.
-            log_rate, width = _rule(max(low, knee - 60), knee, high, step, GOLDEN * row % 1)
+            stretch = _at_slow_rates(population.structure.span, shape, gaps, each) if largest_k else np.ones_like
+            log_rate, width = _rule(
+                max(low, knee - (DEEPEST if largest_k else 60)), knee, high, step, GOLDEN * row % 1, stretch
+            )
             scale = math.sqrt(max(each, 0.25))
-            error = _aliasing(counts + 1 + shape / scale**2, scale * np.minimum(width, 2 * step)[:, None])
+            error = _aliasing(
+                counts + 1 + shape / scale**2, scale * np.minimum(width / stretch(log_rate), 2 * step)[:, None]
+            )
             error[[0, -1]] = edge
             columns = (np.full(len(width), log_k[row]), log_rate, np.log(width * height[row]))
             rows.append((*columns, (error + error_in_k[row]).clip(min=1e-6)))
@@ -119,14 +132,43 @@ def _quantiles(prior: Distribution, tail: float, lower: float, upper: float) -> 
     return prior.quantile(torch.tensor([tail, lower, upper, 1 - tail], dtype=torch.float64, device="cpu")).numpy()
 
 
-def _rule(low: float, knee: float, high: float, step: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and their widths: even from `high` down to `knee`, then ever wider, for a log-Gamma's long left tail."""
-    bend = max(2 * step, 0.25)
-    even = np.arange(high + shift * step, knee - 8 * bend, -step)[::-1]
+def _past_the_cap(largest_k: float | None, shape: float, gaps: int) -> Stretch:
+    """Gaps say ever less of a log k that is beyond its cap, and the rows there need only follow its prior."""
+    if not largest_k:
+        return np.ones_like
+
+    def stretch(log_k: np.ndarray) -> np.ndarray:
+        felt = expit(2.5 * (math.log(1.2 * largest_k) - log_k)) ** 2
+        return np.sqrt((shape + 1.2 * gaps) / (shape + 1.2 * (gaps * felt + min(gaps, FEWEST_GAPS) * (1 - felt))))
+
+    return stretch
+
+
+def _at_slow_rates(span: float, shape: float, gaps: int, worth: float) -> Stretch:
+    """No one who buys slowly has many gaps, even in twice the `span` of the training log."""
+
+    def stretch(log_rate: np.ndarray) -> np.ndarray:
+        possible = 2 * FEWEST_GAPS + 2 * span * np.exp(log_rate.clip(max=10))
+        return np.sqrt((shape + worth * gaps) / (shape + worth * (gaps**-4.0 + possible**-4) ** -0.25))
+
+    return stretch
+
+
+def _rule(
+    low: float, knee: float, high: float, step: float, shift: float, stretch: Stretch
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and their widths: from `high` down to `knee` a `step` apart, times the `stretch` at each place.
+
+    Then they grow ever wider, for a log-Gamma's long left tail.
+    """
+    bend = max(2 * step * stretch(np.array(knee)).item(), 0.25)
+    places = np.linspace(high + shift * step * stretch(np.array(high)), knee - 8 * bend, 1024)
+    steps_taken = np.append(0, (-np.diff(places) / (step * stretch((places[1:] + places[:-1]) / 2))).cumsum())
+    even = np.interp(np.arange(steps_taken[-1]), steps_taken, places)[::-1]
     growth = np.exp((knee - even) / bend - 1.5)
     nodes = even - bend * growth
     kept = np.append(nodes[1:], np.inf) >= low
-    return nodes[kept], step * (1 + growth[kept])
+    return nodes[kept], (step * stretch(even) * (1 + growth))[kept]
 
 
 def _aliasing(shape: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ It is summed on one fixed shared grid with the prior normalized there, so it is 
 slightly coarser model. That is what makes it quick enough to refit at every origin of a backtest.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -18,6 +19,7 @@ from wtyd.durations import YEAR
 from wtyd.engines.periodic.posterior import COARSE, MEDIUM, SharedPosterior, Tables
 from wtyd.engines.periodic.shared_grid import SharedGrid
 from wtyd.engines.renewal.engine import Precision
+from wtyd.engines.schedules.fitting import ScheduleFit
 from wtyd.inference.mle import newton
 from wtyd.inference.mle.free_values import EFFECT_PRECISION, FreeValues
 from wtyd.inference.mle.surface import Point
@@ -26,11 +28,18 @@ from wtyd.model.clock import KNOTS
 from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
+from wtyd.model.schedules.likelihood import ScheduleLikelihood, SchedulePosterior, beats_poisson, mixed
 
 AT_ONCE = 3000  # histories
-ROUGH, FITTING = (2.4, 3e-3), (1.8, 1e-4)  # the grids' steps and tails; see `SharedGrid.of`
+# The grids' steps and tails (see `SharedGrid.of`), and about the most nodes, which a pass costs in proportion to.
+ROUGH, FITTING = (2.4, 3e-3, 450), (1.8, 1e-4, 1000)
 MARGIN = 0.3  # how far the log rate may move before the grid has to be laid out again
 MOST_LAYOUTS = 4  # of the grid, in one fit
+MOST_ROUNDS = 6  # of fitting the schedules and then the habit
+SETTLED_ODDS = 15.0  # the log odds of a schedule at which a history has no say in the habit
+SETTLED_STRIDE = 16  # of such histories, one in so many is kept for the Newton steps
+FEW_HABITS = 0.1  # where the habit has a smaller share of the purchases, a coarse grid does for it
+ROUND_TOLERANCE = 4  # times that of the Newton steps: a round in which the schedules gain less is the last
 Result = TypeVar("Result")
 
 
@@ -46,7 +55,17 @@ class Piece:
     tables: Tables
     theta: Theta
     timeline: Timeline
-    posterior: SharedPosterior
+    posterior: SharedPosterior  # given that they are habitual buyers
+    on_schedule: SchedulePosterior | None
+
+    def mixture(self) -> tuple[Tensor, Tensor]:
+        """[B] the log-likelihood, and the chance of being on a schedule."""
+        habit, schedules = self.posterior.log_likelihood, self.tables.population.schedules
+        if schedules is None or self.on_schedule is None:
+            return habit, torch.zeros_like(habit)
+        log_odds = schedules.log_odds(self.timeline.histories.covariates)
+        log_likelihood, posterior_odds = mixed(habit, self.on_schedule.log_likelihood, log_odds)
+        return log_likelihood, posterior_odds.sigmoid()
 
 
 class AllValues:
@@ -108,7 +127,7 @@ class PeriodicSurface:
         self.population, self.free = population, AllValues(population, allowed)
         self.processes = replace(processes or ProcessGroup(cores=1), device=str(population.device))
         self.customers, self.tolerance, self.rough = len(histories), precision.tolerance, precision.rough
-        self.curvature = curvature
+        self.curvature, self.allowed = curvature, allowed
         distinct, place = population.observed(histories).distinct()
         order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
         self.histories, self.place = distinct[order], order.argsort()[place]
@@ -122,9 +141,19 @@ class PeriodicSurface:
     def lay_out(self, grid: SharedGrid | None = None) -> None:
         """Fit the grid to the population as it now is, and to the customer who made the median purchase."""
         population, frequency, ranks = self.population, self.histories.frequency, self.processes.size
-        gaps = int(np.clip(np.median(frequency.repeat_interleave(frequency)) if frequency.any() else 0, 3, 24))
+        habitual = frequency
+        if population.schedules and not grid:
+            on_schedule = ScheduleLikelihood(self.histories).posterior(copy.deepcopy(population.schedules).cpu())
+            is_scheduled = beats_poisson(self.histories, on_schedule.log_likelihood)
+            habitual = frequency * ~is_scheduled
+        gaps = int(np.clip(np.median(habitual.repeat_interleave(habitual)) if habitual.any() else 0, 3, 24))
+        if population.schedules and habitual.sum() < FEW_HABITS * frequency.sum():
+            gaps = min(gaps, 4)
         margin = MARGIN + population.structure.covariate_spread
-        self.grid = grid or SharedGrid.of(population, gaps, margin, *(ROUGH if self.rough else FITTING))
+        spacing, tail, most_nodes = ROUGH if self.rough else FITTING
+        self.grid = grid or SharedGrid.of(population, gaps, margin, spacing, tail)
+        if not grid and population.structure.largest_k and (nodes := len(self.grid.log_k)) > most_nodes:
+            self.grid = SharedGrid.of(population, max(gaps * most_nodes // nodes, 3), margin, spacing, tail)
         # Each piece's gradient passes back through the tables, so it has to be long beside them.
         sizes = population.is_subscriber(self.histories).unique_consecutive(return_counts=True)[1]
         groups = torch.arange(len(frequency)).split(sizes.tolist())
@@ -134,9 +163,39 @@ class PeriodicSurface:
             for number, rows in enumerate(pieces)
             if number % ranks == self.processes.rank
         }
+        self._on_schedule: dict[int, SchedulePosterior] = {}  # by piece; the Newton steps do not change it
 
     def maximize(self, steps: int) -> tuple[Point, bool]:
-        """Move the model to the top, on a new grid whenever the priors of k and the rate have moved off the old one."""
+        """Move the model to the top. Any schedules and the habit take turns."""
+        if (schedules := self.population.schedules) is None:
+            return self._maximize_habit(steps)
+        fit = ScheduleFit(self.histories, self.repeats, None if self.allowed is None else self.allowed.any(1))
+        for _ in range(MOST_ROUNDS):
+            with torch.no_grad():
+                habit = torch.cat(self.map_pieces(lambda piece: piece.posterior.log_likelihood.cpu()))
+                gain = fit.improve(schedules, habit)
+                is_settled = fit.posterior_odds(schedules, habit) > SETTLED_ODDS
+            thinned = self._thinned(is_settled)
+            point, reached = thinned._maximize_habit(steps)
+            self.curvature = thinned.curvature
+            self.lay_out(thinned.grid)
+            if gain < max(ROUND_TOLERANCE * self.tolerance, 1.0) or not steps:
+                break
+        return point, reached
+
+    def _thinned(self, is_settled: Tensor) -> "PeriodicSurface":
+        """With a few histories standing for all that are surely on a schedule, and only say how large that class is."""
+        thinned, repeats, kept = copy.copy(self), self.repeats.clone(), ~is_settled
+        if len(settled := is_settled.nonzero()[:, 0]):
+            examples = settled[::SETTLED_STRIDE]
+            repeats[examples] *= repeats[settled].sum() / repeats[examples].sum()
+            kept[examples] = True
+            thinned.histories, thinned.repeats = self.histories[kept.nonzero()[:, 0]], repeats[kept]
+        thinned.lay_out(self.grid)
+        return thinned
+
+    def _maximize_habit(self, steps: int) -> tuple[Point, bool]:
+        """On a new grid whenever the priors of k and the rate have moved off the old one."""
         population = self.population
         on_grid = [block != "lifetime" for block in population.blocks]
         reach = np.array([2 * MARGIN if each.meaning else 3 * MARGIN for each in population.declared])[on_grid]
@@ -168,11 +227,15 @@ class PeriodicSurface:
         sharp = "anniversary" in population.components or population.structure.billing_cycles
         fine = fine or (not self.rough and bool(population.clock.steady or sharp))
         tables = Tables(population, self.grid, MEDIUM if fine else COARSE)
-        for histories, repeats in (self.pieces[number] for number in numbers):
+        for number in numbers:
+            histories, repeats = self.pieces[number]
+            if population.schedules and number not in self._on_schedule:
+                self._on_schedule[number] = ScheduleLikelihood(histories).posterior(population.schedules)
             coordinates = population.coordinates(histories)
             theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])
             timeline = population.timeline(histories)
-            yield Piece(repeats, tables, theta, timeline, tables.posterior(theta, timeline, normalized=True))
+            posterior = tables.posterior(theta, timeline, normalized=True)
+            yield Piece(repeats, tables, theta, timeline, posterior, self._on_schedule.get(number))
 
     def at(self, values: np.ndarray) -> Point:
         if self.curvature is None:
@@ -186,7 +249,7 @@ class PeriodicSurface:
         self.free.set(values)
 
         def with_gradient(piece: Piece) -> np.ndarray:
-            log_likelihood = piece.repeats @ piece.posterior.log_likelihood
+            log_likelihood = piece.repeats @ piece.mixture()[0]
             return np.append(log_likelihood.item(), self.free.gradient(log_likelihood))
 
         return np.sum(self.map_pieces(with_gradient, threads=self.processes.threads), 0)
@@ -242,7 +305,7 @@ class PeriodicSurface:
     @torch.no_grad()
     def _log_likelihoods(self, values: np.ndarray, *, fine: bool = False) -> Tensor:
         self.free.set(values)
-        return torch.cat(self.map_pieces(lambda piece: piece.posterior.log_likelihood.cpu(), fine=fine))
+        return torch.cat(self.map_pieces(lambda piece: piece.mixture()[0].cpu(), fine=fine))
 
 
 def _sample(size: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -34,7 +34,7 @@ def median_lifetime(population: Population, histories: Histories, scores: Column
             break
         hazard = (2 * scores["p_alive"][rows].double()).log()
         if isinstance(lifetime, TimedLifetime):
-            theta, now = _theta(population, histories, rows), histories.total_time[rows].to(population.device)
+            theta, now = theta_of(population, histories, rows), histories.total_time[rows].to(population.device)
             passed = -lifetime.log_lasting(theta, torch.zeros_like(now), now)
             days[rows] = (lifetime.quantile(theta, passed + hazard.to(now)) - now).clamp(min=0).cpu()
             continue
@@ -58,25 +58,36 @@ def purchases_after(
     population: Population, histories: Histories, scores: Columns, days: float, discount: float
 ) -> np.ndarray:
     """[B] the discounted purchases from `days` on: the long-run rate times the chance of lasting, integrated."""
-    lifetime, decay, device = population.lifetime, math.log1p(discount) / YEAR, population.device
-    extra = torch.arange(-4, math.log(min(40 / (decay + 1e-300), 1e10)) + 1, STEP, dtype=torch.float64).exp()[:, None]
-    wait, areas = days + extra, []
+    lifetime, device, areas = population.lifetime, population.device, []
+    wait = far_waits(days, discount)
     for rows in torch.arange(len(histories)).split(2**12 if isinstance(lifetime, TimedLifetime) else 2**9):
-        theta = _theta(population, histories, rows)
+        theta = theta_of(population, histories, rows)
         if not discount and lifetime.mean_purchases(theta, population.heterogeneity.rate(theta).mean()).isinf().any():
             raise WtydError(INFINITE)
         if isinstance(lifetime, TimedLifetime):
             staying = lifetime.log_lasting(theta, histories.total_time[rows].to(device), wait.to(device)).exp().cpu()
         else:
             staying = _staying(population, histories, scores, rows, wait * scores["rate_if_alive"][rows])[1]
-        heights = extra * staying * (-decay * wait).exp()
-        # Without a discount a heavy tail outlasts the grid, and falls off geometrically beyond it.
-        ratio = (heights[-1] / heights[-2].clamp(min=1e-300)).clamp(max=0.999)
-        areas.append(STEP * (heights.sum(0) + heights[-1] * ratio / (1 - ratio)))
+        areas.append(discounted_area(staying, days, discount))
     return (scores["p_alive"] * scores["rate_if_alive"] * torch.cat(areas)).numpy()
 
 
-def _theta(population: Population, histories: Histories, rows: Tensor) -> Theta:
+def far_waits(days: float, discount: float) -> Tensor:
+    """[M, 1] days from now, from `days` on until the discount has left nothing."""
+    farthest = min(40 * YEAR / (math.log1p(discount) + 1e-300), 1e10)
+    return days + torch.arange(-4, math.log(farthest) + 1, STEP, dtype=torch.float64).exp()[:, None]
+
+
+def discounted_area(staying: Tensor, days: float, discount: float) -> Tensor:
+    """[B] the discounted days alive from `days` on, given the chances [M, B] of lasting until the `far_waits`."""
+    wait = far_waits(days, discount)
+    heights = (wait - days) * staying * (-math.log1p(discount) / YEAR * wait).exp()
+    # Without a discount a heavy tail outlasts the grid, and falls off geometrically beyond it.
+    ratio = (heights[-1] / heights[-2].clamp(min=1e-300)).clamp(max=0.999)
+    return STEP * (heights.sum(0) + heights[-1] * ratio / (1 - ratio))
+
+
+def theta_of(population: Population, histories: Histories, rows: Tensor) -> Theta:
     newborn = Histories.newborn(histories.covariates[rows]).to(population.device)
     return population.theta(population.coordinates(newborn))
 
@@ -94,7 +105,7 @@ def _staying(
     Also that chance weighted by the rate, since those who buy faster leave sooner. The rate's posterior is
     taken as Gamma, which it is for Poisson buyers, and the count by its two-point Gauss rule.
     """
-    theta, device = _theta(population, histories, rows), population.device
+    theta, device = theta_of(population, histories, rows), population.device
     bought, k = histories.frequency[rows].to(device), _regularity(scores, rows).to(device)
     prior = population.heterogeneity.rate(theta).nearest_gamma()
     shapes, kind = np.unique((prior.shape + bought * k).cpu().numpy(), return_inverse=True)

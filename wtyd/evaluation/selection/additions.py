@@ -7,10 +7,13 @@ from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester
 from wtyd.evaluation.selection import rules
 from wtyd.evaluation.selection.rules import Verdict
 from wtyd.inference.amortized import AmortizedModel
+from wtyd.model.schedules.cycles import share_on_cycles
 from wtyd.predict.record import Choice
 
-SCREENING_STEPS = {"lapses": 20, "season": 3, "anniversary": 4, "dormancy": 6}
+SCREENING_STEPS = {"lapses": 20, "schedules": 20, "season": 3, "anniversary": 4, "dormancy": 6}
 """The candidates in the order in which they are tried, with the Newton steps in which each must show promise."""
+MANY_ON_CYCLES = 0.3
+"""With this share of the gaps on a cycle, schedules are tried first: lapses would be slow to fit to such clockwork."""
 TOO_SHORT = "the log is too short for a backtest"
 
 
@@ -29,7 +32,7 @@ def select_additions(network: AmortizedModel, backtester: Backtester, asked: Map
     origins, backtests, choices = backtester.rolling_origins(network.population), [], {}
     if origins:
         backtests = backtester.following(backtester.at(network, origins[0]), origins)
-    for name in SCREENING_STEPS:
+    for name in _in_order(backtests):
         if asked[name] != "auto":
             choices[name] = Choice(bool(asked[name]), forced=True, reason="as set")
         elif not backtests:
@@ -40,7 +43,17 @@ def select_additions(network: AmortizedModel, backtester: Backtester, asked: Map
             choices[name] = Choice(verdict.accepted, forced=False, reason=verdict.reason)
             if verdict.accepted:
                 backtests = candidate
-    return Selection(backtests[0].fit.network if backtests else network, backtests, choices)
+    return Selection(
+        backtests[0].fit.network if backtests else network, backtests, {name: choices[name] for name in SCREENING_STEPS}
+    )
+
+
+def _in_order(backtests: list[Backtest]) -> list[str]:
+    names = list(SCREENING_STEPS)
+    cycles = backtests[0].population.structure.cycles if backtests else ()
+    if cycles and share_on_cycles(backtests[0].origin.past, cycles) > MANY_ON_CYCLES:
+        names.sort(key=lambda name: name != "schedules")
+    return names
 
 
 def _try(name: str, backtester: Backtester, without: list[Backtest]) -> tuple[Verdict, list[Backtest]]:

@@ -1,5 +1,7 @@
 """The part `heterogeneity`: the population's laws for the purchase rate and for the regularity k."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from wtyd.model.heterogeneity.distributions import Distribution, GammaDistributi
 from wtyd.model.parameters import WIDE, Parameter, Theta
 from wtyd.model.part import Part
 from wtyd.model.renewal.regularity import K_BOUNDS
+from wtyd.model.schedules.cycles import Cycle
 
 
 class Heterogeneity(Part):
@@ -23,6 +26,8 @@ class Heterogeneity(Part):
 
     rate_parameters: tuple[Parameter, ...]
     regularity_parameters: tuple[Parameter, ...]
+    cycles: tuple[str, ...] = ()
+    """Those of any buyers on a schedule, if they are not to be found in the log."""
 
     def rate(self, theta: Theta) -> Distribution:
         """The distribution of purchases a day."""
@@ -76,6 +81,24 @@ class GammaHeterogeneity(Heterogeneity):
             coefficients += [law.shape, law.rate, law.log_normalizer()]
             statistics += [log_x, -log_x.exp(), torch.ones_like(log_x)]
         return torch.stack(coefficients, 1) @ torch.stack(statistics)
+
+
+class ScheduleMixture(GammaHeterogeneity):
+    """Two classes: habitual buyers with the paper's Gamma laws, and buyers on a schedule, such as subscribers.
+
+    It needs a log in whole days. `heterogeneity=auto` takes this mixture only where the backtests favour it.
+
+    Args:
+        cycles: The billing cycles, in whole days, weeks, months or years. None finds them in the log.
+
+    Example:
+        >>> wtyd.fit(orders, heterogeneity=ScheduleMixture(["2w", "1mo"]))
+    """
+
+    def __init__(self, cycles: Sequence[str] | None = None) -> None:
+        given = [] if cycles is None else cycles if isinstance(cycles, list | tuple) else [cycles]
+        parsed = sorted({Cycle.parse(each) for each in given}, key=lambda cycle: cycle.days)
+        self.cycles = tuple(cycle.name for cycle in parsed)
 
 
 class LogNormalHeterogeneity(Heterogeneity):

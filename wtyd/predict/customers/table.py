@@ -31,6 +31,10 @@ def customer_table(
     }
     if "median_wait" in arrays:
         table["next_purchase"] = _next_purchase(customers, arrays["median_wait"])
+    if "p_schedule" in arrays:
+        assert fitted.structure is not None
+        table["p_schedule"] = arrays["p_schedule"]
+        table["cycle"] = pa.array(fitted.structure.cycles).take(arrays["cycle"])
     table["median_remaining_lifetime"] = fitted.engine.median_lifetime(histories, scores)
     table |= customer_value(fitted, customers, histories, scores, options)
     table |= {name: values for name, values in arrays.items() if name.startswith("renewal_")}

@@ -5,7 +5,7 @@ from typing import Any
 from wtyd.errors import WtydError
 from wtyd.parts import Config
 
-ADDITIONS = ("lapses", "season", "anniversary", "dormancy", "correction")
+ADDITIONS = ("lapses", "schedules", "season", "anniversary", "dormancy", "correction")
 
 
 def settled_additions(config: Config) -> dict[str, Any]:
@@ -14,6 +14,7 @@ def settled_additions(config: Config) -> dict[str, Any]:
         if config[name] not in (None, "auto") and not isinstance(config[name], bool):
             raise WtydError(f"{name}={config[name]} is not offered. Use true, false or auto.")
     given = {name: config[name] for name in ADDITIONS} | {"correction": _correction(config)}
+    given["schedules"] = _schedules(config)
     asked = [name for name, choice in given.items() if choice]
     if config["calendar"] is not None:
         asked.append("calendar")
@@ -38,6 +39,21 @@ def is_default_model(config: Config) -> bool:
     renewal = config["renewal"]
     unnamed = renewal.get("name") == "auto" and renewal["_target_"] == "wtyd.model.Weibull"
     return unnamed and config["objective"]["name"] != "elbo" and config["newton"]["enabled"]
+
+
+def asks_for_schedules(config: Config) -> bool:
+    return _schedules(config) is True
+
+
+def _schedules(config: Config) -> bool | str | None:
+    """Naming the mixture is asking for schedules. Naming another heterogeneity leaves them out, unless they are set."""
+    heterogeneity, schedules = config["heterogeneity"], config["schedules"]
+    if heterogeneity["_target_"] == "wtyd.model.ScheduleMixture":
+        if schedules is False:
+            raise WtydError("heterogeneity=schedules and schedules=false disagree. Remove one of the two.")
+        return True if schedules is None else schedules
+    is_named = heterogeneity.get("name") != "auto" or heterogeneity["_target_"] != "wtyd.model.GammaHeterogeneity"
+    return False if is_named and schedules is None else schedules
 
 
 def _correction(config: Config) -> bool | str | None:

@@ -19,6 +19,7 @@ from wtyd.engines.continuous.surface import ContinuousSurface
 from wtyd.engines.periodic.rough import RoughForecast
 from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
 from wtyd.engines.renewal.engine import Precision
+from wtyd.errors import WtydError
 from wtyd.evaluation.backtest.backtester import REFIT, Backtester, head_inputs
 from wtyd.evaluation.backtest.errors import beside_baselines, model_error
 from wtyd.evaluation.selection.additions import Selection, select_additions
@@ -30,8 +31,8 @@ from wtyd.inference.mle.streamed import HistoryStream, StreamedSurface
 from wtyd.inference.mle.surface import VAGUE, covariance_from
 from wtyd.inference.parallel import ProcessGroup
 from wtyd.model.population import Population
+from wtyd.model.schedules.cycles import USUAL_CYCLES, find_cycles
 from wtyd.model.structure import EventCalendar, Structure
-from wtyd.model.subscribers import billing_cycles
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.record import EventEffect
 from wtyd.predict.uncertainty.parameters import Z95
@@ -44,6 +45,9 @@ BACKTESTED_CUSTOMERS, BACKTESTED_REPEATS, FEWEST_BACKTESTED = 25_000, 60_000, 25
 # a quarter as many as there are customers, within these bounds.
 FINAL_HISTORIES = (12_000, 18_000)
 STRUCTURE_CUSTOMERS = 5000  # who are searched for billing cycles
+# Where schedules may take the clockwork buyers, a habit's log gaps have at least this variance: that of a Weibull with
+# a k of 12, whose gaps vary by 10%. A sharper habit needs far more nodes, and changes a forecast little.
+LEAST_GAP_VARIANCE = math.pi**2 / 6 / 12**2
 
 
 def estimate_periodic(
@@ -109,10 +113,26 @@ def _in_whole_periods(
         typical_gap=network.units[0].item(),
         calendar=EventCalendar.of(seen(events, first, cutoff), events) if events else None,
         holes=holes,
-        # In periods of more than a day, a billing cycle cannot be told from a habit.
-        billing_cycles=billing_cycles(some) if periods.days <= 1 else (),
     )
+    if asked := EstimationSettings.of(fitted.config).additions["schedules"]:
+        structure = _ready_for_schedules(structure, network.population, some, forced=asked is True)
     return network.with_population(_covering(network.population.with_structure(structure), some))
+
+
+def _ready_for_schedules(structure: Structure, population: Population, some: Histories, forced: bool) -> Structure:
+    """With the cycles that `some` customers keep, and a cap on the habit's k."""
+    if population.renewal.regularity.per_customer:
+        largest = population.renewal.concentration(torch.tensor(LEAST_GAP_VARIANCE, dtype=torch.float64))
+        structure = replace(structure, largest_k=float(round(largest.item())))
+    if structure.periods.days != 1:
+        if forced:
+            raise WtydError(
+                f"Schedules need a log in whole days, and this one is in {structure.periods.name}. "
+                "Use heterogeneity=auto, or data.period=1d if the log has daily dates."
+            )
+        return structure
+    cycles = population.heterogeneity.cycles or find_cycles(structure.periods.snap(some, structure.today))
+    return replace(structure, cycles=cycles or (USUAL_CYCLES if forced else ()))
 
 
 @torch.no_grad()

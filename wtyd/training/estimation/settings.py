@@ -31,6 +31,6 @@ class EstimationSettings:
             interval_method=intervals["method"],
             bootstrap_refits=intervals["refits"],
             whole_periods=config["whole_periods"],
-            additions={name: config[name] for name in ADDITIONS},
+            additions={name: config.get(name, False) for name in ADDITIONS},
             seed=config["seed"],
         )

@@ -1,0 +1,209 @@
+"""What buyers on a schedule will buy. In a cycle's standard days their gaps are an ordinary renewal process."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtyd.data.histories import Histories
+from wtyd.engines.periodic.forecast import spacing_of
+from wtyd.model.schedules.cycles import Cycle
+from wtyd.model.schedules.law import Schedules, log_staying
+
+NEGLIGIBLE = 1e-7  # a chance of being alive on a cycle, below which it adds nothing to a forecast
+MOST_COUNTS = 384  # that are tabulated; beyond this, only every second or third is
+CELLS_AT_ONCE = 2**21
+LONGEST_GAP = 7300  # standard days, to which a gap's moments are summed
+DAMPING = 1e-9  # of what wraps round in a transform
+
+
+@dataclass(frozen=True)
+class ScheduleForecast:
+    """For B customers. Each figure counts only the event that they are on a schedule."""
+
+    counts: Tensor  # [M]
+    at_least: Tensor  # [B, M] the chance of so many purchases or more
+    expected: Tensor  # [B]
+    by_end: Tensor  # [B, E] the purchases up to each of the `ends`
+    alive_at_horizon: Tensor  # [B]
+
+
+class CycleTables:
+    """One cycle's law at its L levels of adherence, for forecasts of `horizon` days."""
+
+    def __init__(self, schedules: Schedules, cycle: Cycle, horizon: int) -> None:
+        self.schedules, self.cycle, self.device = schedules, cycle, schedules.shape.device
+        self.span = math.ceil(horizon * cycle.length / cycle.days) + 8  # standard days that hold any such horizon
+        self.size = 2 ** math.ceil(math.log2(2 * self.span + 2))
+        self.survival = schedules.survival(cycle, torch.arange(LONGEST_GAP, device=self.device))
+        shortest_mean = self.survival[: cycle.length].sum(0).min().item()
+        self.most = min(math.ceil(1.2 * self.span / shortest_mean) + 5, horizon)  # purchases
+
+    @cached_property
+    def rate(self) -> Tensor:
+        """[L] purchases a day in the long run."""
+        return self.cycle.length / self.cycle.days / self.survival.sum(0)
+
+    @cached_property
+    def log_gap_variance(self) -> Tensor:
+        """[L] with the pauses left out, as a habit's k leaves out its lapses."""
+        lengths = torch.arange(LONGEST_GAP, device=self.device)
+        chances, logs = (
+            -self.schedules.survival(self.cycle, lengths, pauses=False).diff(dim=0),
+            lengths[1:].double().log(),
+        )
+        return (logs.square() @ chances) / chances.sum(0) - (logs @ chances / chances.sum(0)).square()
+
+    @cached_property
+    def _undamp(self) -> Tensor:
+        return DAMPING ** (-torch.arange(self.span + 1, dtype=torch.float64, device=self.device) / self.size)
+
+    @cached_property
+    def _spectrum(self) -> Tensor:
+        survival = self.schedules.survival(self.cycle, torch.arange(-1, self.span + 1, device=self.device))
+        return torch.fft.rfft(-survival.diff(dim=0).T / self._undamp, self.size)
+
+    def _cumulative(self, spectrum: Tensor) -> Tensor:
+        return (torch.fft.irfft(spectrum)[..., : self.span + 1] * self._undamp).cumsum(-1).float()
+
+    @cached_property
+    def renewals(self) -> Tensor:
+        """[L, span + 1] the purchases within so many standard days of one, with itself, if no one leaves."""
+        return self._cumulative(1 / (1 - self._spectrum))
+
+    def purchases(self, first: Tensor, days: Tensor) -> Tensor:
+        """[L, A, E] those within `days` [A, E] standard days, given the `first` one's chances [L, A, span]."""
+        different, place = days.unique(return_inverse=True)
+        if len(different) > len(days):  # for a few ages and many dates, a transform is quicker than a product
+            spectrum = (
+                torch.fft.rfft(first.double(), self.size) * torch.fft.rfft(self.renewals.double(), self.size)[:, None]
+            )
+            by_day = torch.nn.functional.pad(torch.fft.irfft(spectrum).float().clamp(min=0), (1, 0))
+            return by_day.gather(2, days.expand(len(first), -1, -1))
+        lags = different - torch.arange(1, self.span + 1, device=days.device)[:, None]
+        by_then = first @ (self.renewals[:, lags.clamp(min=0)] * (lags >= 0))
+        return by_then.gather(2, place.expand(len(first), -1, -1))
+
+    def at_least(self, counts: list[int]) -> Tensor:
+        """[L, span + 1, M] the chance that those purchases number each of the evenly spaced `counts` or more."""
+        power, columns = torch.ones_like(self._spectrum), []
+        stride = self._spectrum ** (counts[1] - counts[0] if len(counts) > 1 else 1)
+        for _ in counts:
+            columns.append(torch.nn.functional.threshold(self._cumulative(power), 1e-7, 0))
+            power = torch.view_as_complex(torch.nn.functional.hardshrink(torch.view_as_real(power * stride), 1e-100))
+        return torch.stack(columns, 2)
+
+    def first(self, ages: Tensor, span: int) -> Tensor:
+        """[L, A, span] the chance that a gap of each of `ages` ends on each standard day to come."""
+        low = int(ages.min())
+        lengths = torch.arange(low, int(ages.max()) + span + 1, device=self.device)
+        survival = self.schedules.survival(self.cycle, lengths).T
+        chances = (-survival.diff(dim=1)).float().clamp(min=1e-20).unfold(1, span, 1)
+        return chances[:, ages - low].div_(survival[:, ages - low, None].float())
+
+
+class ScheduleForecaster:
+    """For `horizon` days. Its tables hold for as long as the `schedules` do not change."""
+
+    def __init__(self, schedules: Schedules, horizon: int) -> None:
+        self.schedules, self.horizon = schedules, horizon
+        self.tables = [CycleTables(schedules, cycle, horizon) for cycle in schedules.cycles]
+        most = max(each.most for each in self.tables)
+        counts = list(range(1, most + 1, math.ceil(most / MOST_COUNTS)))
+        self.counts = torch.tensor(counts, dtype=torch.float64, device=schedules.shape.device)
+        self.by_count = [each.at_least([count for count in counts if count <= each.most]) for each in self.tables]
+        self.rates = torch.cat([each.rate for each in self.tables]).float()  # [C L] purchases a day in the long run
+
+    def forecast(self, histories: Histories, alive: Tensor, ends: Sequence[int]) -> ScheduleForecast:
+        """`alive` [B, C, L] is the chance of being alive at each node. The histories share their date."""
+        different, columns = np.unique(np.array(ends, dtype=int), return_inverse=True)
+        a, b = self.schedules.churn(histories.covariates)
+        ends = different.tolist()
+        b, today = b + (histories.frequency[:, None] + 1), int(histories.now[0].floor())
+        a, silence = a.expand_as(b), histories.silence.round().long()
+        at_least, by_end = (alive.new_zeros(len(alive), size) for size in (len(self.counts), len(ends)))
+        expected, remaining = alive.new_zeros(len(alive)), alive.sum((1, 2))
+        for index, (tables, by_count) in enumerate(zip(self.tables, self.by_count, strict=True)):
+            if not len(rows := (alive[:, index].sum(1) > NEGLIGIBLE).nonzero()[:, 0]):
+                continue
+            silences, place = silence[rows].unique(return_inverse=True)
+            by_age = self._by_silence(tables, by_count, today, silences, ends)
+            levels, weight = by_age.shape[1], alive[rows, index]
+            nodes = place[:, None] * levels + torch.arange(levels, device=place.device)
+            averaged = torch.nn.functional.embedding_bag(
+                nodes, by_age.flatten(0, 1), mode="sum", per_sample_weights=weight
+            )
+            chance, unthinned = averaged.split([by_count.shape[2], len(ends) + 1], 1)
+
+            counts, own_a, own_b = self.counts[: by_count.shape[2]], a[rows, index, None], b[rows, index, None]
+            made = chance * self._staying(own_a, own_b, histories.frequency[rows], counts - 1)
+            spacing = spacing_of(counts)
+            at_least[rows, : len(counts)] += made
+            expected[rows] += (total := made @ spacing)
+            remaining[rows] -= (made / (own_a + own_b - 1).float().add(counts.float())) @ spacing * own_a[:, 0].float()
+            if ends:
+                # The counts give the total. This only spreads it, thinning each stretch at its middle purchase.
+                count = unthinned / weight.sum(1, keepdim=True)
+                added = count.diff(dim=1, prepend=torch.zeros_like(count[:, :1])).clamp(min=0)
+                before = (count - (added + count.clamp(max=1)) / 2).clamp(min=0)
+                thinned = (
+                    added * (before / (own_b.float() + (own_a.float() - 1) / 2)).log1p_().mul_(-own_a.float()).exp_()
+                ).cumsum(1)
+                by_end[rows] += thinned[:, :-1] * (total / thinned[:, -1].clamp(min=1e-30))[:, None]
+        by_end = by_end.index_select(1, torch.from_numpy(columns).to(by_end.device))
+        return ScheduleForecast(self.counts, at_least, expected.double(), by_end, remaining.clamp(min=0).double())
+
+    def _staying(self, a: Tensor, b: Tensor, frequency: Tensor, more: Tensor) -> Tensor:
+        """[B, M] the chance of staying on after `more` purchases. Without covariates, the frequency decides it."""
+        if len(self.schedules.effects):
+            return log_staying(a, b, more).clamp(min=-50).exp().float()
+        different, place = frequency.unique(return_inverse=True)
+        example = torch.zeros_like(different).scatter_(0, place, torch.arange(len(place), device=place.device))
+        return log_staying(a[example], b[example], more).clamp(min=-50).exp().float().index_select(0, place)
+
+    def _by_silence(
+        self, tables: CycleTables, by_count: Tensor, today: int, silences: Tensor, ends: Sequence[int]
+    ) -> Tensor:
+        """[A, L, M + E + 1] if no one leaves: each count's chance, then the purchases by each end and the horizon."""
+        silent, parts = silences.cpu().numpy()[:, None], []
+        lengths = tables.cycle.standard_days(today - silent, silent + np.array([0, *ends, self.horizon]))
+        for some in (
+            torch.from_numpy(lengths).to(tables.device).split(max(CELLS_AT_ONCE // by_count[..., 0].numel(), 1))
+        ):
+            first, left = tables.first(some[:, 0], tables.span), some[:, 1:] - some[:, :1]
+            part = first.new_zeros(*first.shape[:2], by_count.shape[2] + left.shape[1])
+            # Months of unequal lengths give each of the ends a few different lengths in standard days.
+            for days in left[:, -1].unique().tolist():
+                own = (left[:, -1] == days).nonzero()[:, 0]
+                part[:, own, : by_count.shape[2]] = first[:, own, :days] @ by_count[:, :days].flip(1)
+            if ends:
+                part[..., by_count.shape[2] :] = tables.purchases(first, left)
+            parts.append(part.transpose(0, 1))
+        return torch.cat(parts)
+
+    def likeliest_wait(self, histories: Histories, alive: Tensor) -> Tensor:
+        """[B] the days to the likeliest date of the next purchase, on the likeliest cycle."""
+        wait, today = torch.ones_like(histories.total_time), int(histories.now[0].floor())
+        silence, likeliest = histories.silence.round().long(), alive.sum(2).argmax(1)
+        for index, tables in enumerate(self.tables):
+            if not len(rows := (likeliest == index).nonzero()[:, 0]):
+                continue
+            cycle, silent = tables.cycle, silence[rows].cpu().numpy()
+            different, place = np.unique(silent, return_inverse=True)
+            ages = cycle.standard_days(today - different, different)
+            # That is the next due date, or else tomorrow for someone who is a little late.
+            options = np.stack(
+                [cycle.calendar_days(today - different, (ages // cycle.length + 1) * cycle.length), different + 1]
+            )
+            spans = [torch.from_numpy(cycle.standard_days(today - different, options - back)) for back in (1, 0)]
+            before, after = (
+                self.schedules.survival(cycle, each.flatten().to(wait.device)).view(2, len(ages), -1) for each in spans
+            )
+            own = torch.from_numpy(place).to(wait.device)
+            on_time, late = (((before - after) / before[1])[:, own] * alive[rows, index]).sum(2)
+            wait[rows] = torch.where(on_time >= late, torch.from_numpy(options[0] - different).to(wait)[own], 1)
+        return wait

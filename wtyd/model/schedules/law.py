@@ -1,0 +1,112 @@
+"""The law of a buyer on a schedule.
+
+Each has one of C cycles and one of L levels of adherence to it. A gap is a whole number of cycles, give or take a few
+days; or it is off the cycle; or it is a long pause. They keep the calendar's time, whatever the season or the
+promotion. After each purchase they leave with a chance of their own, which is Beta over the class: the
+beta-geometric lifetime of Fader and Hardie (2007).
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from wtyd.data.periods import MONTH
+from wtyd.model.additions import Addition
+from wtyd.model.schedules.cycles import Cycle
+
+# A level of adherence is a chance of skipping a cycle, with a pair from the second list: the factor by which each day
+# further from the due date is less likely, and the chance that a gap is off the cycle.
+SKIPS = (0.01, 0.1, 0.35)
+TIMINGS = ((0.01, 0.003), (0.45, 0.015), (0.06, 0.1), (0.3, 0.3))
+LEVELS = tuple((skip, *timing) for skip in SKIPS for timing in TIMINGS)
+MOST_JITTER = 6  # days; a purchase that is further from its due date is off the cycle
+SKIP_TAIL = 2.5  # the power with which the chance of a long run of skips falls
+
+SHAPE = {
+    "skip_scale": (math.log(1.5), math.log(0.2), math.log(20)),  # log cycles
+    "off_median": (-0.2, -2.0, 1.5),  # log cycles
+    "off_sharpness": (math.log(2.5), math.log(1.5), math.log(8)),
+    "pause_odds": (-5.0, -10.0, -2.0),  # log
+    # Log days. A pause that could outlast the log would be the same event as leaving.
+    "pause_median": (math.log(150), math.log(30), math.log(365)),
+    "pause_sharpness": (math.log(2), math.log(1.2), math.log(4)),
+    "churn_odds": (-2.7, -9.0, 2.0),  # log, of the mean chance of leaving after a purchase, on a monthly cycle
+    "churn_slope": (0.5, -0.5, 1.5),  # of those log odds in the cycle's log length
+    "churn_concentration": (math.log(12), math.log(0.5), math.log(2000)),  # log(a + b)
+}
+"""The values that all schedules share: each one's start, which is also the mean of its normal prior, and its bounds."""
+
+
+class Schedules(Addition):
+    """`values` holds the log odds of being on a schedule, which the Newton steps move. The rest is fitted by EM."""
+
+    log_weights: Tensor  # [C, L] each node's share of the class
+    shape: Tensor  # as in `SHAPE`
+    effects: Tensor  # [covariates, 2] on the log odds of being on a schedule, and on those of leaving it
+    levels: Tensor
+
+    def __init__(self, cycles: Sequence[str], covariates: int = 0) -> None:
+        super().__init__([(-1.5, -9, 9)], torch.full((1, 1), 0.1, dtype=torch.float64))
+        self.cycles, like = [Cycle.parse(each) for each in cycles], self.centre
+        self.register_buffer(
+            "log_weights", like.new_full((len(cycles), len(LEVELS)), 1 / len(cycles) / len(LEVELS)).log()
+        )
+        self.register_buffer("shape", like.new_tensor([start for start, _, _ in SHAPE.values()]))
+        self.register_buffer("effects", like.new_zeros(covariates, 2))
+        self.register_buffer("levels", like.new_tensor(LEVELS).T.contiguous(), persistent=False)
+
+    def log_odds(self, covariates: Tensor) -> Tensor:
+        """[B] of being on a schedule, before any repeat purchase is seen."""
+        return self.values + self._shifts(covariates)[:, 0]
+
+    def churn(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """[B or 1, C] the Beta's a and b for the chance of leaving after a purchase."""
+        lengths = self.shape.new_tensor([math.log(cycle.days / MONTH) for cycle in self.cycles])
+        log_odds = (self._value("churn_odds") + self._value("churn_slope") * lengths)[None]
+        if len(self.effects):
+            log_odds = (log_odds + self._shifts(covariates)[:, 1:]).clamp(-15, 15)
+        concentration = self._value("churn_concentration").exp()
+        return concentration * log_odds.sigmoid(), concentration * (-log_odds).sigmoid()
+
+    def survival(self, cycle: Cycle, length: Tensor, pauses: bool = True) -> Tensor:
+        """[K, L] the chance that a gap is longer than each whole `length` [K], in the cycle's standard days."""
+        skip, jitter, off = self.levels
+        length, reach = length.clamp(min=0).double()[:, None], min((cycle.length - 1) // 2, MOST_JITTER)
+        due = ((length + reach) / cycle.length).floor()  # the due dates that have come within reach
+        late = (length - due * cycle.length).clamp(max=reach)
+
+        def more_cycles_than(count: Tensor) -> Tensor:
+            skipped = (count - 1).clamp(min=0) / self._value("skip_scale").exp()
+            return torch.where(count > 0, skip * (1 + skipped) ** -SKIP_TAIL, 1)
+
+        chances = jitter ** torch.arange(-reach, reach + 1, device=length.device).abs()[:, None]
+        later = (chances.flip(0).cumsum(0).flip(0) - chances) / chances.sum(0)
+        on_cycle = torch.lerp(more_cycles_than(due), more_cycles_than(due - 1), later[(late[:, 0] + reach).long()])
+        off_median, sharpness = self._value("off_median").exp() * cycle.length, self._value("off_sharpness").exp()
+        survival = torch.lerp(on_cycle, _log_logistic(length, off_median, sharpness).expand_as(on_cycle), off)
+        if not pauses:
+            return survival
+        pause_median = cycle.length + self._value("pause_median").exp()
+        paused = _log_logistic(length, pause_median, self._value("pause_sharpness").exp())
+        return survival + self._value("pause_odds").sigmoid() * (paused - survival)
+
+    def shape_values(self) -> dict[str, float]:
+        return dict(zip(SHAPE, self.shape.tolist(), strict=True))
+
+    def _value(self, name: str) -> Tensor:
+        return self.shape[list(SHAPE).index(name)]
+
+    def _shifts(self, covariates: Tensor) -> Tensor:
+        return covariates[:, : len(self.effects)] @ self.effects
+
+
+def log_staying(a: Tensor, b: Tensor, purchases: Tensor) -> Tensor:
+    """The log chance of staying on after each of so many `purchases`, if the chance of leaving is Beta(a, b)."""
+    return (torch.lgamma(b + purchases) - torch.lgamma(a + b + purchases)) - (torch.lgamma(b) - torch.lgamma(a + b))
+
+
+def _log_logistic(length: Tensor, median: Tensor, power: Tensor) -> Tensor:
+    """The survival function."""
+    return torch.sigmoid(power * (median.log() - length.clamp(min=1e-30).log()))

@@ -1,0 +1,101 @@
+"""The likelihood of histories in whole days if their customers are on a schedule. It is a finite sum, and exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from wtyd.data.histories import Histories
+from wtyd.model.schedules.cycles import dated_gaps, standard_days
+from wtyd.model.schedules.law import Schedules, log_staying
+
+TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Many spans of time as the K different ones among them, in days and in the standard days of monthly cycles."""
+
+    days: Tensor  # [K]
+    standard: Tensor  # [K]
+    standard_before: Tensor  # [K] at the end of the day before the last
+    place: Tensor  # of each span
+
+    @classmethod
+    def of(cls, start: np.ndarray, days: np.ndarray, place: np.ndarray, device: torch.device) -> "Spans":
+        """Span i lasts `days[place[i]]` days from the date `start[place[i]]`."""
+        columns = np.stack([days, standard_days(start, days), standard_days(start, days - 1)])
+        different, inverse = np.unique(columns, axis=1, return_inverse=True)
+        return cls(*(torch.from_numpy(each.copy()).to(device) for each in (*different, inverse.ravel()[place])))
+
+
+class ScheduleLikelihood:
+    """Of B histories. What depends on the calendar is worked out once, so that a fit can try many values."""
+
+    def __init__(self, histories: Histories) -> None:
+        self.histories, device = histories, histories.gaps.device
+        self.gaps = Spans.of(*dated_gaps(histories), device)
+        today, silence = (each.long().cpu().numpy() for each in (histories.now.floor(), histories.silence.round()))
+        place, keys = pd.factorize((today << 24) + silence)
+        days = keys & (2**24 - 1)
+        self.silences = Spans.of((keys >> 24) - days, days, place, device)
+
+    def by_node(self, schedules: Schedules) -> tuple[Tensor, Tensor]:
+        """[B, C, L] at each node: the log-likelihood, and the chance that the customer will buy again."""
+        histories, gaps, silences, chances, quiet = self.histories, self.gaps, self.silences, [], []
+        for cycle in schedules.cycles:
+            lengths = (gaps.standard_before, gaps.standard, silences.standard)
+            if not cycle.in_months:
+                lengths = (gaps.days - 1, gaps.days, silences.days)
+            before, after, silent = schedules.survival(cycle, torch.cat(lengths)).split(list(map(len, lengths)))
+            chances.append(before - after)
+            quiet.append(silent)
+        stays = torch.stack(quiet, 1).float().clamp(min=TINY).index_select(0, silences.place)
+        log_gaps = torch.zeros_like(stays)
+        if len(gaps.place):
+            table = torch.cat(chances, 1).clamp(min=TINY).log().float()
+            log_gaps = embedding_bag(gaps.place, table, histories.start, mode="sum").view_as(stays)
+
+        (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None].double()
+        leaves = (a / (a + b + repeats)).float()[..., None]
+        stays = stays * (1 - leaves)
+        either = stays + leaves
+        return log_gaps + either.log() + log_staying(a, b, repeats).float()[..., None], stays / either
+
+    def posterior(self, schedules: Schedules) -> "SchedulePosterior":
+        log_likelihood, alive = self.by_node(schedules)
+        weight, log_total = normalized(log_likelihood + schedules.log_weights.float())
+        return SchedulePosterior(log_total, weight, weight * alive)
+
+
+@dataclass(frozen=True)
+class SchedulePosterior:
+    """Given that each of B customers is, or was, on a schedule."""
+
+    log_likelihood: Tensor  # [B]
+    weight: Tensor  # [B, C, L], adding up to one
+    alive: Tensor  # [B, C, L] the part of it in which they will buy again
+
+
+def normalized(log_mass: Tensor) -> tuple[Tensor, Tensor]:
+    """[B, C, L] shares that add up to one, and [B] the log of the total. The floor keeps out slow denormal numbers."""
+    top = log_mass.detach().amax((1, 2), keepdim=True)
+    mass = (log_mass - top).clamp(min=-30).exp()
+    total = mass.sum((1, 2), keepdim=True)
+    return mass / total, top.flatten().double() + total.flatten().double().log()
+
+
+def beats_poisson(histories: Histories, log_likelihood: Tensor) -> Tensor:
+    """[B] whether a `log_likelihood` is above that of random purchases at the customer's own pace. It needs no grid."""
+    repeats = histories.frequency.double()
+    return log_likelihood > repeats * ((repeats / histories.recency.clamp(min=1)).clamp(1e-9, 1).log() - 1)
+
+
+def mixed(habit: Tensor, schedule: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
+    """From each class's log-likelihood [B]: the mixture's, and the posterior log odds of being on a schedule."""
+    posterior_odds = schedule + log_odds - habit
+    total = torch.logaddexp(habit, schedule + log_odds) - torch.logaddexp(log_odds, torch.zeros_like(log_odds))
+    return total, posterior_odds.detach()
