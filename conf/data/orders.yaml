@@ -13,6 +13,7 @@ amount_column: null
 quantity_column: null
 price_column: null
 discount_column: null
+ended_column: null # dates on which customers are known to have left
 date_order: null
 date_format: null
 time_unit: null

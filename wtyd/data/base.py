@@ -155,6 +155,10 @@ def open_base(
     """
     unit = bg_bb_period or settings.time_unit_days or (trained or {}).get("time_unit")
     if given := open_rfm(source, settings, unit, bool(bg_bb_period), dates, trained):
+        if settings.ended_column:
+            raise WtydError(
+                "Neither the BG/BB nor a table of frequency and recency can use data.ended_column. Remove it."
+            )
         base = SummaryBase(given)
         if bg_bb_period:
             base.require_whole_periods()

@@ -10,7 +10,7 @@ import torch
 
 from wtyd.data.covariates import Coding
 from wtyd.data.histories import Histories
-from wtyd.data.settings import FIRST_AMOUNT
+from wtyd.data.settings import ENDED, FIRST_AMOUNT
 from wtyd.data.store.file import Store
 from wtyd.data.threads import map_ahead
 from wtyd.data.window import Window
@@ -85,9 +85,18 @@ class Customers:
         frequency = np.add.reduceat(known, self.start, dtype=np.int64) - 1
         gaps = np.diff(self.times)[(known & self.is_repeat)[1:]]
         first = self.first_time
-        columns = (gaps, frequency, self.times[self.start + frequency] - first, until - first)
+        last = self.times[self.start + frequency]
+        columns = (gaps, frequency, last - first, until - first)
         coded = (coding or Coding()).encode(self.covariate_table(), len(self))
-        return Histories(*(torch.from_numpy(column) for column in (*columns, coded, np.full(len(self), float(until)))))
+        now, ended = np.full(len(self), float(until)), self._ends(last, until) - first
+        return Histories(*(torch.from_numpy(column) for column in (*columns, coded, now, ended)))
+
+    def _ends(self, last: np.ndarray, until: float) -> np.ndarray:
+        """[n] the ends that hold at `until`, as `Histories.ended` has them. One before the `last` purchase does not."""
+        if ENDED not in self.attributes.column_names:
+            return np.full(len(self), np.nan)
+        ends = self.attributes[ENDED].to_numpy()
+        return np.where((ends >= np.floor(last)) & (ends <= until), np.maximum(ends, last), np.inf)
 
     def covariate_table(self) -> pa.Table:
         if self.amounts is None:

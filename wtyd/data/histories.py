@@ -24,6 +24,8 @@ class Histories:
         total_time: [B] the time from the first purchase to the cutoff.
         covariates: [B, C] the coded covariates.
         now: [B] the cutoff, in days since 1970. It is NaN where no date is known.
+        ended: [B] the time from the first purchase to a known cancellation. It is infinite for a customer who has
+            none by the cutoff, and NaN where the log does not record them.
 
     Example:
         >>> histories = wtyd.Histories.of([[10.0, 20.0], []], total_time=[45.0, 8.0])
@@ -37,10 +39,12 @@ class Histories:
     total_time: Tensor  # [B], from the first purchase to the cutoff
     covariates: Tensor  # [B, C], coded
     now: Tensor = None  # type: ignore[assignment]  # [B] the cutoff in days since 1970; NaN where no date is known
+    ended: Tensor = None  # type: ignore[assignment]  # [B]
 
     def __post_init__(self) -> None:
-        if self.now is None:
-            object.__setattr__(self, "now", torch.full_like(self.total_time, torch.nan))
+        for name in ("now", "ended"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, torch.full_like(self.total_time, torch.nan))
 
     @classmethod
     def of(cls, gaps: Sequence[Sequence[float]], total_time: Sequence[float]) -> "Histories":
@@ -73,7 +77,7 @@ class Histories:
         shift = self.start.index_select(0, rows) - (frequency.cumsum(0) - frequency)
         gaps = shift.repeat_interleave(frequency)
         gaps += torch.arange(len(gaps), device=gaps.device)
-        others = (self.recency, self.total_time, self.covariates, self.now)
+        others = (self.recency, self.total_time, self.covariates, self.now, self.ended)
         return Histories(self.gaps.index_select(0, gaps), frequency, *(each.index_select(0, rows) for each in others))
 
     def without_gaps(self) -> "Histories":
@@ -111,6 +115,16 @@ class Histories:
         return (self.total_time - self.recency).clamp(min=1e-30)
 
     @cached_property
+    def has_ended(self) -> Tensor:
+        """[B] who is known to have left."""
+        return self.ended < torch.inf
+
+    @cached_property
+    def quiet(self) -> Tensor:
+        """[B] the time from the last purchase to a known end, or else to the cutoff."""
+        return torch.where(self.has_ended, self.ended - self.recency, self.silence)
+
+    @cached_property
     def log_gaps(self) -> Tensor:
         return self.gaps.log()
 
@@ -141,6 +155,8 @@ class Histories:
         key = np.zeros(len(self), dtype=np.uint64)
         for column in (self.now, *self.covariates.T, self.total_time):
             key = _mix(key ^ bits(column))
+        if (recorded := ~self.ended.isnan()).any():
+            key = np.where(recorded.cpu().numpy(), _mix(key ^ bits(self.ended)), key)
         running = np.append(np.uint64(0), _mix(_mix(bits(self.gaps)) + bits(self.position)).cumsum())
         return key + np.diff(running[np.append(0, self.frequency.cumsum(0).cpu().numpy())])
 
@@ -166,7 +182,8 @@ class Histories:
         # The margin keeps a purchase that falls on the very moment, whatever the rounding in the sum.
         known = self.elapsed <= total_time[self.owner] * (1 + 1e-7)
         counts, now = (self.sum(known.long()), self.sum(self.gaps * known)), self.now - (self.total_time - total_time)
-        return Histories(self.gaps[known], *counts, total_time, self.covariates, now)
+        ended = torch.where(self.ended > total_time, torch.inf, self.ended)
+        return Histories(self.gaps[known], *counts, total_time, self.covariates, now, ended)
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:

@@ -80,9 +80,13 @@ class Periods:
         now = histories.now.nan_to_num(today)
         born, last = now - histories.total_time, self.index(now)
         middle = self.start(last) + self.days / 2
+        ended = histories.ended
+        if (has_ended := histories.has_ended).any():
+            periods = self.index(torch.where(has_ended, born + ended, born)) - self.index(born)
+            ended = torch.where(has_ended, self.days * periods, ended)
         if self.days == 1 and not histories.gaps.frac().any():
-            return replace(histories, total_time=last - self.index(born), now=middle)
+            return replace(histories, total_time=last - self.index(born), now=middle, ended=ended)
         first, bought = self.index(born), self.index(born[histories.owner] + histories.elapsed)
         gaps = self.days * (bought - torch.where(histories.position > 0, bought.roll(1), first[histories.owner]))
         counts = (histories.sum((gaps > 0).long()), histories.sum(gaps), self.days * (last - first))
-        return Histories(gaps[gaps > 0], *counts, histories.covariates, middle)
+        return Histories(gaps[gaps > 0], *counts, histories.covariates, middle, ended)

@@ -14,6 +14,7 @@ from wtyd.errors import WtydError
 
 DAY = 86_400_000_000  # in microseconds, the unit of every time on its way to the store
 FIRST_AMOUNT = "first_amount"
+ENDED = "wtyd_ended"  # the store's column for data.ended_column, in days since 1970
 
 _CHOICES = {
     "format": ("orders", "fec"),
@@ -65,6 +66,7 @@ class LogSettings:
     rules_off: tuple[str, ...] = ()
     discount_column: str | None = None  # "none" takes nothing off
     refunds: str | None = "order"  # or "customer", to net a refund that has no order number too
+    ended_column: str | None = None  # in the log or in the customer table
 
     # No setting: how the training log was read, which settles what another log of that layout leaves open.
     remembered: Mapping[str, Any] = dataclasses.field(default_factory=dict, hash=False)
@@ -79,6 +81,12 @@ class LogSettings:
             raise WtydError("Set data.amount_column, or data.quantity_column and data.price_column, not both.")
         if self.time_unit and self.date_format:
             raise WtydError("Set data.time_unit for plain numbers or data.date_format for dates, not both.")
+        if self.format == "fec" and self.ended_column:
+            raise WtydError("An FEC file has no dates of leaving. Remove data.ended_column.")
+        if self.ended_column in self.covariates:
+            raise WtydError(
+                f"{self.ended_column!r} tells the future, so it cannot be one of data.covariates too. Remove it there."
+            )
         if self.format != "fec" and (self.cycle_start or self.cycle_end):
             raise WtydError("data.cycle_start and data.cycle_end need data.format=fec. Otherwise set data.end.")
 

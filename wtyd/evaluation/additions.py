@@ -1,6 +1,7 @@
 """The additions of a fitted model as figures and in words, for the summary."""
 
 import calendar
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -56,6 +57,14 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
         common = [each for each in classes["cycles"] if each["share"] >= 0.005] or classes["cycles"]
         shares = ", ".join(f"{each['share']:.0%} every {each['every']}" for each in common)
         sentences.append(f"{classes['share']:.0%} of new customers buy on a schedule: {shares}.")
+    if population.ends:
+        described["ends_recorded"] = recorded = {"habit": population.ends.values.sigmoid().item()}
+        if schedules:
+            recorded["schedule"] = 1 / (1 + math.exp(-schedules.shape_values()["end_odds"]))
+        on_schedule = f", and {recorded['schedule']:.0%} of those on a schedule" if schedules else ""
+        sentences.append(
+            f"Of the habitual buyers who leave, {recorded['habit']:.0%} get a date of leaving{on_schedule}."
+        )
     if fitted.head:
         described["correction"] = fitted.head.describe()
     return described | {"sentences": sentences}

@@ -2,7 +2,7 @@
 
 A customer buys in a period only if they outlive its middle. Someone who leaves in the w-th period after their last
 purchase must have bought nothing in the w - 1 before it, so the chance of the silence, and of being gone, is
-sum over w of [L(t + w - 1) - L(t + w)] S(w - 1/2) / S(1/2).
+sum over w of [L(t + w - 1) - L(t + w)] S(w - 1/2) / S(1/2). Where the end is known, that is its one term.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from wtyd.errors import WtydError
+from wtyd.model.ends import KnownEnds, recording
 from wtyd.model.lifetime.base import CountedLifetime, Lifetime, TimedLifetime
 from wtyd.model.parameters import Theta
 from wtyd.model.renewal.censored import probability_rule
@@ -22,7 +24,10 @@ CELLS_AT_ONCE = 2**19
 
 @dataclass(frozen=True)
 class Leaving:
-    """What the lifetime says of B customers. The chances are given that they lasted to their last purchase."""
+    """What the lifetime says of B customers. The chances are given that they lasted to their last purchase.
+
+    For someone whose end is known, `log_stayed` is the chance of that end, and no other way of leaving has any.
+    """
 
     log_reached: Tensor  # [B], of lasting that long
     log_stayed: Tensor  # [B], of lasting until now
@@ -30,9 +35,21 @@ class Leaving:
     within: Callable[[Tensor], Tensor] | None  # of leaving within [..., B] periods, up to the silence
 
     @classmethod
-    def of(cls, lifetime: Lifetime, theta: Theta, timeline: Timeline, dtype: torch.dtype = torch.float64) -> "Leaving":
+    def of(
+        cls,
+        lifetime: Lifetime,
+        theta: Theta,
+        timeline: Timeline,
+        dtype: torch.dtype = torch.float64,
+        ends: KnownEnds | None = None,
+    ) -> "Leaving":
         histories = timeline.histories
         if isinstance(lifetime, CountedLifetime):
+            if histories.has_ended.any():
+                raise WtydError(
+                    "A lifetime that ends at a purchase, as bg and mbg do, cannot use data.ended_column. "
+                    "Use lifetime=pareto."
+                )
             reached, stayed = (lifetime.log_stays(theta, histories.frequency.double() + more) for more in (-1, 0))
             return cls(reached, stayed - reached, -(stayed - reached).expm1(), None)
         assert isinstance(lifetime, TimedLifetime)
@@ -44,7 +61,15 @@ class Leaving:
 
         reached = lifetime.log_lasting(theta, torch.zeros_like(last), last)
         stayed = lifetime.log_lasting(theta, last, timeline.silence * timeline.days)
-        return cls(reached, stayed, within(torch.ones_like(last)), within)
+        if histories.ended.isnan().all():
+            return cls(reached, stayed, within(torch.ones_like(last)), within)
+
+        log_recorded, recorded = recording(ends.values if ends else None, histories.ended)
+        quiet, unseen = timeline.quiet * timeline.days, ((1 - recorded) * ~histories.has_ended).to(dtype)
+        hazard = -lifetime.log_lasting(theta, last + quiet, torch.full_like(last, timeline.days)).expm1()
+        at_the_end = lifetime.log_lasting(theta, last, quiet) + hazard.clamp(min=TINY).log() + log_recorded
+        stayed = torch.where(histories.has_ended, at_the_end, stayed)
+        return cls(reached, stayed, unseen * within(torch.ones_like(last)), lambda periods: unseen * within(periods))
 
 
 def log_gaps(law_at: Callable[[Tensor], PeriodLaw], timeline: Timeline, like: Tensor) -> Tensor:
@@ -87,5 +112,5 @@ def log_censored(law: PeriodLaw, leaving: Leaving, timeline: Timeline, nodes: in
         gone = gone + (within(timeline.silence) - left[-1]) * survival(end)
         for chance, length in law.between(start, end, share, opening):
             gone = gone + chance * (weight * (within(clock.period(origin + length) - last) - left[-1])).sum(0)
-    alive = leaving.log_stayed + law.log_survival(timeline.age) - opening
+    alive = leaving.log_stayed + law.log_survival(timeline.reached(timeline.quiet)) - opening
     return leaving.log_reached + alive, leaving.log_reached + gone.clamp(min=TINY).log()

@@ -12,6 +12,7 @@ from wtyd.data.periods import Periods
 from wtyd.errors import WtydError
 from wtyd.model.additions import Addition
 from wtyd.model.clock import Clock
+from wtyd.model.ends import KnownEnds
 from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity
 from wtyd.model.hypernetworks import GlobalPrior, Hypernetwork
 from wtyd.model.lifetime.base import Lifetime
@@ -87,9 +88,12 @@ class Population(nn.Module):
                 self.components[name] = kind(structure.typical_gap)
         if structure and structure.largest_k:
             self._bound_regularity(structure.largest_k)
+        self.ends = KnownEnds() if structure and "ends" in structure.additions else None
         self.schedules: Schedules | None = None
         if structure and "schedules" in structure.additions:
-            self.schedules = Schedules(structure.cycles, self.covariates if self.prior.movable.any() else 0)
+            self.schedules = Schedules(
+                structure.cycles, self.covariates if self.prior.movable.any() else 0, bool(self.ends)
+            )
 
     @torch.no_grad()
     def _bound_regularity(self, largest: float) -> None:
@@ -220,7 +224,7 @@ class Population(nn.Module):
             gaps = log_gaps(
                 lambda rows: self.period_law(gap.k[..., rows], gap.log_rate[..., rows]), timeline, gap.log_rate
             )
-            leaving = Leaving.of(self.lifetime, theta, timeline)
+            leaving = Leaving.of(self.lifetime, theta, timeline, ends=self.ends)
             alive, gone = log_censored(self.period_law(gap.k, gap.log_rate), leaving, timeline, gap.nodes)
         else:
             gaps = self.renewal.log_likelihood(histories, gap.k, gap.log_rate)

@@ -43,6 +43,9 @@ class Log:
         self.outliers: dict[str, pc.Expression] = {}  # rows to leave out, by the key that counts them
         self._value_counts: dict[tuple[Table, Column], Counter[str | None]] = {}
 
+        # No rule may take the dates of leaving for those of the orders, or for a mark on cancelled ones.
+        self.ends = columns.named(table.columns, settings.ended_column) if settings.ended_column else []
+
         _refuse_other_layouts(table, settings)
         for role in ("customer", "date"):
             if not self._recall(role, [role]):
@@ -67,7 +70,8 @@ class Log:
     @property
     def spare(self) -> list[Column]:
         """The columns that have no role."""
-        return [column for column in self.sample.columns if column not in self.roles.values()]
+        free = [column for column in self.sample.columns if column.position not in self.ends]
+        return [column for column in free if column not in self.roles.values()]
 
     @property
     def unfiltered(self) -> list[Column]:
@@ -79,7 +83,9 @@ class Log:
         return self.sample[columns.only(self.table.columns, name, setting, self.table.name)]
 
     def usual(self, role: str) -> list[Column]:
-        found = [self.sample[position] for position in columns.usual(self.table.columns, role)]
+        found = [
+            self.sample[position] for position in columns.usual(self.table.columns, role) if position not in self.ends
+        ]
         return [column for column in found if column not in self.roles.values()]
 
     def value_counts(self, column: Column, table: Table | None = None) -> Counter[str | None]:

@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,6 +14,7 @@ from wtyd.data.reader.attributes import Attribute
 from wtyd.data.reader.cells import Text
 from wtyd.data.reader.dates import date_converter
 from wtyd.data.reader.discounts import Discounts, full_discount
+from wtyd.data.reader.ends import Ends
 from wtyd.data.reader.filters import revealed
 from wtyd.data.reader.ids import Ids, as_type
 from wtyd.data.reader.log import Log
@@ -23,7 +25,7 @@ from wtyd.data.reader.rules.rule import apply
 from wtyd.data.reader.sources import Source, as_source, open_table
 from wtyd.data.reader.table import PART, Spooled, Table
 from wtyd.data.reading import Reading
-from wtyd.data.settings import DAY, LogSettings
+from wtyd.data.settings import DAY, ENDED, LogSettings
 from wtyd.data.store import repeats
 from wtyd.errors import WtydError
 
@@ -31,7 +33,7 @@ _COVARIATE = "covariate "  # keeps a covariate called `price` apart from the pri
 
 
 class Orders:
-    """Rows of `customer_id`, `dates` (microseconds), `amounts` if the log has them, and the covariates.
+    """Rows of `customer_id`, `dates` (microseconds), `amounts` if the log has them, the covariates and any ends.
 
     Rows of the customer table travel in the same stream with a null date, so one sort also joins the two.
     """
@@ -84,6 +86,8 @@ class Orders:
         self._fields |= self._covariate_fields(
             table, [n for n in settings.stored_covariates if n not in self.from_table]
         )
+        if settings.ended_column and ENDED not in self.from_table:
+            self._fields |= self._end_field(table, Ends(self._fields["date"].converter))
         if self._has_totals or (log.order and (table.parts or log.has_tied_refunds)):
             self._fields[repeats.ORDER] = scan.Field((log.order or log["date"]).position, Text())
         if log.has_overlaps:
@@ -94,7 +98,7 @@ class Orders:
         return self._log.has_tied_refunds
 
     def _open_customer_table(self, scratch: Path) -> list[str]:
-        """Return the covariates that come from it."""
+        """Return the covariates that come from it, and `ENDED` if the ends do."""
         settings = LogSettings(encoding=self._settings.encoding)  # the log's layout says nothing about it
 
         def id_columns(names: Sequence[str]) -> list[int]:
@@ -102,7 +106,9 @@ class Orders:
             return same or columns.usual(names, "customer") or columns.named(names, "id")
 
         def covariates(names: Sequence[str]) -> list[str]:
-            return [name for name in self._settings.stored_covariates if columns.named(names, name)]
+            found = [name for name in self._settings.stored_covariates if columns.named(names, name)]
+            ends = self._settings.ended_column
+            return [*found, ENDED] if ends and columns.named(names, ends) else found
 
         source = as_source(self._settings.customer_table)
         table = open_table(
@@ -110,8 +116,8 @@ class Orders:
         )
         if not covariates(table.columns):
             raise WtydError(
-                "data.customer_table is set, but data.covariates names none of its columns. "
-                f"Choose from {columns.listing(table.columns)}."
+                "data.customer_table is set, but data.covariates names none of its columns, "
+                f"nor does data.ended_column. Choose from {columns.listing(table.columns)}."
             )
         if not id_columns(table.columns):
             raise WtydError("The customer table has no customer column. Name it customer_id, or as in the log.")
@@ -126,6 +132,11 @@ class Orders:
             self._reading.columns[_COVARIATE + name] = table.columns[column]
         return fields
 
+    def _end_field(self, table: Table, converter: Ends) -> dict[str, scan.Field]:
+        column = columns.only(table.columns, str(self._settings.ended_column), "data.ended_column", table.name)
+        self._reading.columns["end"] = table.columns[column]
+        return {ENDED: scan.Field(column, converter)}
+
     def batches(self) -> Iterator[pa.RecordBatch]:
         orders = self._orders()
         if (first := next(orders, None)) is None:
@@ -135,6 +146,8 @@ class Orders:
         types = {name: cells.type for head in heads for name, cells in head.items()}
         names = ["customer_id", "dates", "amounts"] if self.has_amounts else ["customer_id", "dates"]
         names += self._settings.stored_covariates
+        if self._settings.ended_column:
+            names.append(ENDED)
         names += [name for name in first if name not in names]
         for batch in itertools.chain(heads, orders, profiles):
             rows = len(batch["customer_id"])
@@ -176,7 +189,10 @@ class Orders:
             return
         table, id_column = self._log.customer_table
         fields = {"customer": scan.Field(id_column, Ids(typed=table.typed), "no_customer")}
-        fields |= self._covariate_fields(table, self.from_table)
+        fields |= self._covariate_fields(table, [name for name in self.from_table if name != ENDED])
+        if ENDED in self.from_table:  # where its own dates leave their order open, it is the log's
+            like_the_log = replace(self._settings, remembered={**self._settings.remembered, **self._reading.choices})
+            fields |= self._end_field(table, Ends(date_converter(like_the_log, Reading())))
         scan.survey(table, fields)
         counts: Counter[str] = Counter()
         for batch in scan.convert(table, fields, counts):
@@ -208,9 +224,12 @@ def _columns_in_use(log: Log) -> list[int]:
         used += found + amounts.money_columns(log.spare)
     names = [*settings.stored_covariates, *(name for name, _ in settings.keep + settings.drop)]
     positions = [position for name in names for position in columns.named(log.table.columns, name)]
+    positions += log.ends
     positions += [column.position for column in [*used, log.order] if column]
     return [*positions, PART] if log.table.parts else positions
 
 
 def _covariates(batch: scan.Batch) -> scan.Batch:
-    return {key.removeprefix(_COVARIATE): cells for key, cells in batch.items() if key.startswith(_COVARIATE)}
+    """With the ends, which travel as one more covariate."""
+    kept = [key for key in batch if key.startswith(_COVARIATE) or key == ENDED]
+    return {key.removeprefix(_COVARIATE): batch[key] for key in kept}

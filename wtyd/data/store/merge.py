@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from wtyd.data.reader.ends import checked_ends
+from wtyd.data.settings import DAY, ENDED
 from wtyd.data.store.partition import sort_key
 from wtyd.data.store.refunds import dated_as_their_sales, net_totals
 from wtyd.data.store.repeats import FILE, ORDER, TOTAL, counted_once
@@ -69,11 +71,18 @@ def merge_orders(
     for name in orders.schema.names[len(columns) :]:
         if name in from_table:
             columns[name] = profiles[name].take(profile_of)
+        elif name == ENDED:  # the latest on any of a customer's rows
+            latest = np.fmax.reduceat(orders[name].to_numpy(zero_copy_only=False), np.flatnonzero(new_customer))
+            columns[name] = pa.array(latest[np.cumsum(new_customer)[heads[firsts]] - 1])
         else:  # exports often fill a column on only one line of an order
             filled = np.flatnonzero(bought & orders[name].is_valid().to_numpy(zero_copy_only=False))
             row = pc.index_in(period[heads[firsts]], pa.array(period[filled]))
             columns[name] = orders[name].take(filled).take(row)
             _count_changing(name, orders[name].take(filled), np.cumsum(new_customer)[filled], counts)
+    if ENDED in columns:
+        first, last = (times[heads[places]] / DAY for places in (firsts, np.append(firsts[1:], heads.size) - 1))
+        ends = np.round(columns[ENDED].to_numpy(zero_copy_only=False) * DAY) // resolution * resolution / DAY
+        columns[ENDED] = checked_ends(ends, columns["customer_id"], first, last, counts)
     return pa.table(columns), counts
 
 
@@ -130,7 +139,8 @@ def _match(customers: pa.Array, profiles: pa.RecordBatch, counts: Counter[str]) 
         )
         if same.false_count:
             culprit = ids.filter(pc.invert(same))[0].as_py()
-            raise WtydError(f"The customer table gives customer {culprit!r} two values of {name!r}. Keep one row each.")
+            what = "data.ended_column" if name == ENDED else repr(name)
+            raise WtydError(f"The customer table gives customer {culprit!r} two values of {what}. Keep one row each.")
     rows = pc.index_in(customers, ids)
     counts["table_rows_unused"] = pc.is_in(ids, customers).false_count
     counts["not_in_table"] = rows.null_count

@@ -18,7 +18,7 @@ from wtyd.data.reader.orders import Orders
 from wtyd.data.reader.parquet import is_parquet
 from wtyd.data.reader.sources import Single, Source, as_source
 from wtyd.data.reading import Reading
-from wtyd.data.settings import DAY, FIRST_AMOUNT, LogSettings
+from wtyd.data.settings import DAY, ENDED, FIRST_AMOUNT, LogSettings
 from wtyd.data.store.file import Store
 from wtyd.data.store.fingerprint import fingerprint, inputs
 from wtyd.data.store.layout import RESERVED, Outline, is_store, read_metadata
@@ -91,7 +91,7 @@ def _intact(target: Path, metadata: dict[str, Any]) -> Store | None:
 
 
 def _build(source: Source, target: Path, settings: LogSettings, stamp: str | None) -> Store:
-    if taken := [name for name in settings.covariates if name in RESERVED]:
+    if taken := [name for name in settings.covariates if name in (*RESERVED, ENDED)]:
         raise WtydError(f"data.covariates cannot hold {taken[0]!r}, which the store uses. Rename the column.")
     reading = Reading()
 
@@ -140,6 +140,8 @@ def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Gener
     for name, customers in reading.changing.items():
         reading.note(f"{name!r} changes between the orders of {customers:,} customers. The first order's is used.")
     _tell_of_refunds_not_netted(settings, reading)
+    if settings.ended_column:
+        _tell_of_ends(reading)
     if twins := reading.counts["kept_twins"]:
         reading.caution(
             f"Kept {twins:,} rows that another file has too, since the files differ in most rows of those dates. "
@@ -149,6 +151,19 @@ def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Gener
         if missing == reading.counts["customers"]:
             raise WtydError("No customer of the log is in data.customer_table. Write the ids alike in both.")
         reading.caution(f"The customer table lacks {missing:,} of the customers, so their covariates are unknown.")
+
+
+def _tell_of_ends(reading: Reading) -> None:
+    ended, came_back = reading.counts["ended"], reading.counts["came_back"]
+    if not ended:
+        reading.caution("data.ended_column is blank for every customer, so no one is known to have left.")
+        return
+    reading.note(f"{ended:,} customers have a date of leaving.")
+    if came_back:
+        reading.caution(
+            f"{came_back:,} of the {ended:,} customers with a date of leaving bought after it. They came back, "
+            "so from that purchase on their end has no say."
+        )
 
 
 def _tell_of_refunds_not_netted(settings: LogSettings, reading: Reading) -> None:
@@ -178,6 +193,10 @@ def _ready_made(path: Path, settings: LogSettings) -> Store:
         raise WtydError("data.customer_table cannot be joined to a store. Give the order log instead.")
     store = Store(path, settings.resolution)
     _require_amounts(store.has_amounts, settings)
+    if not settings.ended_column:
+        store.covariates = tuple(name for name in store.covariates if name != ENDED)
+    elif ENDED not in store.covariates:
+        raise WtydError(f"The store {path} has no dates of leaving. Prepare it again with data.ended_column.")
     if missing := [name for name in settings.stored_covariates if name not in store.covariates]:
         held = listing(store.covariates) or "none"
         raise WtydError(f"The store {path} has no covariate {missing[0]!r} (it has {held}). Prepare it again.")

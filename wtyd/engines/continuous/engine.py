@@ -15,6 +15,7 @@ from wtyd.engines.continuous.surface import ContinuousSurface
 from wtyd.engines.options import ForecastOptions
 from wtyd.engines.renewal.engine import Precision, Refitted, RenewalEngine
 from wtyd.engines.renewal.state import ForecastState
+from wtyd.errors import WtydError
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.mle.newton import maximize
 from wtyd.inference.parallel import Columns, ProcessGroup, fill_rows
@@ -32,15 +33,18 @@ class ContinuousEngine(RenewalEngine):
     scores_are_cheap = False
 
     def log_likelihood(self, histories: Histories) -> Tensor:
+        _refuse_ends(histories)
         return self.network.log_likelihood(histories)
 
     def score(self, histories: Histories, options: ForecastOptions) -> Columns:
+        _refuse_ends(histories)
         forecaster, columns = ContinuousForecaster(options), dict[str, Tensor]()
         for rows, means, state in self._variational(histories) if options.variational else self._exact(histories):
             fill_rows(columns, rows, means | {"p_alive": state.p_alive} | forecaster.forecast(state), len(histories))
         return columns
 
     def p_alive(self, histories: Histories, variational: bool = False) -> Tensor:
+        _refuse_ends(histories)
         chances = torch.empty_like(histories.total_time)
         for rows, _, state in self._variational(histories) if variational else self._exact(histories):
             chances[rows] = state.p_alive
@@ -106,3 +110,10 @@ def _pooled(groups: Iterator[tuple[Tensor, GridPosterior]]) -> Iterator[tuple[Te
     for _, alike in itertools.groupby(groups, lambda group: group[1].log_rate.shape[:2]):
         while pool := list(itertools.islice(alike, GROUPS_POOLED)):
             yield torch.cat([rows for rows, _ in pool]), GridPosterior.concatenate([nodes for _, nodes in pool])
+
+
+def _refuse_ends(histories: Histories) -> None:
+    if histories.has_ended.any():
+        raise WtydError(
+            "A model in continuous time cannot use data.ended_column. Train with that setting, or remove it."
+        )

@@ -167,4 +167,4 @@ class PeriodicEngine(RenewalEngine):
                 )
                 changed = hard[rows[better]]
                 log_likelihood[changed], p_alive[changed] = nodes.log_likelihood[better], nodes.p_alive[better]
-        return {"log_likelihood": log_likelihood, "p_alive": p_alive}
+        return {"log_likelihood": log_likelihood, "p_alive": p_alive * ~histories.has_ended}

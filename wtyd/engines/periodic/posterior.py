@@ -70,13 +70,16 @@ class Tables:
     def posterior(self, theta: Theta, timeline: Timeline, normalized: bool = False) -> SharedPosterior:
         """`theta` may hold one value for everyone. If `normalized`, the prior adds up to one on the grid."""
         histories, steady = timeline.histories, timeline.clock.speeds is None
-        leaving = Leaving.of(self.population.lifetime, theta, timeline, torch.float32)
+        leaving = Leaving.of(self.population.lifetime, theta, timeline, torch.float32, self.population.ends)
         opening, start, width = timeline.gaps()
         keys, weights = self._gap_entries(opening, start, width, steady)
         joint = self._sum(keys, weights, histories.start * keys.shape[1])
         joint += self._log_prior(theta, normalized)
 
-        censored, gone = self.read(timeline.age[:, None], LOG_SURVIVAL), self._gone(leaving, timeline)
+        censored, gone = (
+            self.read(timeline.reached(timeline.quiet)[:, None], LOG_SURVIVAL),
+            self._gone(leaving, timeline),
+        )
         if not steady:
             normalizer = self.read(timeline.reached(0)[:, None], LOG_SURVIVAL).neg_()
             censored += normalizer
@@ -94,6 +97,7 @@ class Tables:
             p_alive = (log_alive - log_total).exp()
             if_gone, if_alive = (each / each[:, :1].clamp(min=1e-300) for each in (with_gone, with_alive))
             means = torch.lerp(if_gone, if_alive, p_alive[:, None])
+            p_alive = p_alive * ~histories.has_ended  # their whole posterior is in the part called alive
             column = torch.bucketize(histories.frequency / self.grid.gaps, means.new_tensor(SHARES[:-1]).float())
             error = means[:, 3:].gather(1, column[:, None])[:, 0]
         log_likelihood = log_total + leaving.log_reached + per_day

@@ -49,7 +49,9 @@ class RoughForecast:
                 alive = piece.on_schedule.alive * share.float().clamp(min=1e-15)[:, None, None]
                 ahead = forecaster.forecast(timeline.histories, alive, ends)
                 columns[:3] += torch.stack([ahead.expected, ahead.at_least[:, 0].double(), alive.sum((1, 2)).double()])
-                columns[3] = (p_alive * rate_if_alive + alive.flatten(1) @ forecaster.rates) / columns[2]
+                columns[3] = (p_alive * rate_if_alive + alive.flatten(1) @ forecaster.rates) / columns[2].clamp(
+                    min=1e-300
+                )
                 on_schedule = (piece.repeats.float() @ ahead.by_end).diff(prepend=by_habit.new_zeros(1))
             return columns.cpu(), torch.stack([by_habit + on_schedule, on_schedule]).cpu()
 

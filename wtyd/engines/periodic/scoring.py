@@ -98,6 +98,7 @@ class Scorer:
                 self._by_tables(grids, level, *Posterior.joined(parts))
 
     def _weighed(self, rows: Tensor, p_alive: Tensor, log_likelihood: Tensor) -> Tensor:
+        p_alive = p_alive * ~self.histories.has_ended[rows]
         return p_alive if self.rival is None else p_alive * (log_likelihood - self.rival[rows]).sigmoid()
 
     def _by_tables(

@@ -97,12 +97,15 @@ class RenewalEngine(Engine):
         histories, columns = self.population.observed(histories), dict[str, Tensor]()
         if variational:
             return posterior_draws.from_factors(self._elbo(), self.network.encode(histories), draws, rng)
-        p_alive = self.p_alive(histories)
+        # The nodes of someone whose end is known are those of being alive until then.
+        p_alive = self.p_alive(histories).masked_fill(histories.has_ended, 1)
         for rows, nodes in self.network.posteriors(histories, least=DENSE):
             k, log_rate, alive = posterior_draws.from_nodes(nodes, p_alive[rows], draws, rng)
             lifetime = posterior_draws.lifetimes(
                 self.population, histories[rows], k, log_rate, alive, self._gap_survival, rng
             )
+            has_ended = histories.has_ended[rows]
+            lifetime, alive = torch.where(has_ended, histories.ended[rows], lifetime), alive & ~has_ended
             drawn = {"rate": log_rate.exp(), "regularity": k, "lifetime": lifetime, "alive": alive}
             fill_rows(columns, rows, {name: values.T for name, values in drawn.items()}, len(histories))
         return columns

@@ -115,7 +115,7 @@ class MixtureEngine(PeriodicEngine):
         weights = torch.cat([own.alive, (own.weight - own.alive).clamp(min=0)], 1).flatten(1).T
         index = pick(weights, stratified_uniforms(draws, share, rng))[0].T
         rates, ks = (each.double() for each in self._node_means(self._forecaster_for(1)))
-        alive, node = index < len(rates), index % len(rates)
+        alive, node = (index < len(rates)) & ~histories.has_ended[:, None], index % len(rates)
 
         cycle = node // own.weight.shape[2]
         a, b = (each.expand(len(histories), -1).gather(1, cycle) for each in self.schedules.churn(histories.covariates))
@@ -123,6 +123,7 @@ class MixtureEngine(PeriodicEngine):
         purchases = torch.from_numpy(np.ceil(rng.standard_exponential(churn.shape) / -np.log1p(-churn))).to(a)
         to_come = histories.total_time[:, None] + (purchases - 0.5) / rates[node]
         lifetime = torch.where(alive, to_come, histories.recency[:, None]).clamp(max=LAST_DAY)
+        lifetime = torch.where(histories.has_ended[:, None], histories.ended[:, None], lifetime)
         scheduled = {"rate": rates[node], "regularity": ks[node], "lifetime": lifetime, "alive": alive}
         chosen = (stratified_uniforms(draws, share, rng) < share).T
         return {name: torch.where(chosen, scheduled[name], values) for name, values in drawn.items()}

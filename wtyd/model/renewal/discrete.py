@@ -156,6 +156,11 @@ class Timeline:
         return self.reached(self.silence)
 
     @cached_property
+    def quiet(self) -> Tensor:
+        """[B] whole periods from the last purchase to a known end, or else to now."""
+        return (self.histories.quiet / self.days).round()
+
+    @cached_property
     def bought(self) -> Tensor:
         """[G] the period of each repeat purchase."""
         histories = self.histories

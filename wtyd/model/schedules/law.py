@@ -12,8 +12,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from wtyd.data.histories import Histories
 from wtyd.data.periods import MONTH
 from wtyd.model.additions import Addition
+from wtyd.model.ends import recording
 from wtyd.model.schedules.cycles import Cycle
 
 # A level of adherence is a chance of skipping a cycle, with a pair from the second list: the factor by which each day
@@ -35,6 +37,10 @@ SHAPE = {
     "churn_odds": (-2.7, -9.0, 2.0),  # log, of the mean chance of leaving after a purchase, on a monthly cycle
     "churn_slope": (0.5, -0.5, 1.5),  # of those log odds in the cycle's log length
     "churn_concentration": (math.log(12), math.log(0.5), math.log(2000)),  # log(a + b)
+    # Where cancellations are known: the log odds that one is, and the log cycles from the last purchase to its date.
+    "end_odds": (0.0, -9.0, 7.0),
+    "end_median": (-0.5, -4.0, 2.0),
+    "end_sharpness": (math.log(2), 0.0, math.log(6)),
 }
 """The values that all schedules share: each one's start, which is also the mean of its normal prior, and its bounds."""
 
@@ -47,8 +53,9 @@ class Schedules(Addition):
     effects: Tensor  # [covariates, 2] on the log odds of being on a schedule, and on those of leaving it
     levels: Tensor
 
-    def __init__(self, cycles: Sequence[str], covariates: int = 0) -> None:
+    def __init__(self, cycles: Sequence[str], covariates: int = 0, knows_ends: bool = False) -> None:
         super().__init__([(-1.5, -9, 9)], torch.full((1, 1), 0.1, dtype=torch.float64))
+        self.knows_ends = knows_ends
         self.cycles, like = [Cycle.parse(each) for each in cycles], self.centre
         self.register_buffer(
             "log_weights", like.new_full((len(cycles), len(LEVELS)), 1 / len(cycles) / len(LEVELS)).log()
@@ -91,6 +98,15 @@ class Schedules(Addition):
         pause_median = cycle.length + self._value("pause_median").exp()
         paused = _log_logistic(length, pause_median, self._value("pause_sharpness").exp())
         return survival + self._value("pause_odds").sigmoid() * (paused - survival)
+
+    def leaving_seen(self, histories: Histories) -> Tensor:
+        """[B, C] for someone who left after their last purchase, the chance of the end on record, or of none."""
+        log_recorded, recorded = recording(self._value("end_odds") if self.knows_ends else None, histories.ended)
+        medians = self._value("end_median").exp() * self.shape.new_tensor([cycle.days for cycle in self.cycles])
+        days, sharpness = histories.quiet.round()[:, None], self._value("end_sharpness").exp()
+        not_before, later = (_log_logistic(days + more, medians, sharpness) for more in (0, 1))
+        on_that_day = log_recorded.exp() * (not_before - later).clamp(min=1e-20)
+        return torch.where(histories.has_ended[:, None], on_that_day, 1 - recorded[:, None] * (1 - later))
 
     def shape_values(self) -> dict[str, float]:
         return dict(zip(SHAPE, self.shape.tolist(), strict=True))

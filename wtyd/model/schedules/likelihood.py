@@ -62,6 +62,9 @@ class ScheduleLikelihood:
         (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None].double()
         leaves = (a / (a + b + repeats)).float()[..., None]
         stays = stays * (1 - leaves)
+        if not histories.ended.isnan().all():
+            stays = stays * ~histories.has_ended[:, None, None]
+            leaves = leaves * schedules.leaving_seen(histories).float()[..., None]
         either = stays + leaves
         return log_gaps + either.log() + log_staying(a, b, repeats).float()[..., None], stays / either
 

@@ -30,7 +30,9 @@ def customer_table(
         "p_alive_at_horizon": arrays["p_alive_at_horizon"],
     }
     if "median_wait" in arrays:
-        table["next_purchase"] = _next_purchase(customers, arrays["median_wait"])
+        table["next_purchase"] = pa.array(
+            _next_purchase(customers, arrays["median_wait"]), mask=histories.has_ended.numpy()
+        )
     if "p_schedule" in arrays:
         assert fitted.structure is not None
         table["p_schedule"] = arrays["p_schedule"]

@@ -18,6 +18,8 @@ def settled_additions(config: Config) -> dict[str, Any]:
     asked = [name for name, choice in given.items() if choice]
     if config["calendar"] is not None:
         asked.append("calendar")
+    if config["data"].get("ended_column") is not None:
+        asked.append("data.ended_column")
     whole_periods = _whole_periods(config, asked)
 
     unset = "auto" if whole_periods and is_default_model(config) else False

@@ -114,6 +114,8 @@ def _in_whole_periods(
         calendar=EventCalendar.of(seen(events, first, cutoff), events) if events else None,
         holes=holes,
     )
+    if not some.ended.isnan().all():
+        structure = structure.adding("ends")
     if asked := EstimationSettings.of(fitted.config).additions["schedules"]:
         structure = _ready_for_schedules(structure, network.population, some, forced=asked is True)
     return network.with_population(_covering(network.population.with_structure(structure), some))

@@ -99,6 +99,7 @@ def purchase_date(log: Log) -> Findings:
         return
     by_name = [usual, *log.usual("date")]
     days = {c: c.days for c in log.sample.columns if c is not customers and c is not usual and c.days is not None}
+    days = {column: own for column, own in days.items() if column.position not in log.ends}
     if not days:
         log.rivals.pop("date", None)
         return
