@@ -76,9 +76,15 @@ class Reference:
 
     def answers(self, bought, now, horizon, draws=20_000, size=96, seed=0):
         """For a customer who bought in these periods, seen through period `now`."""
-        axes = [np.linspace(-16, np.log(1000), 60), np.linspace(-30, 4, 140)]
+        # A Gamma with a small shape has much of its mass at absurdly slow rates, so that axis is even in asinh.
+        slowest = min(-30, -12 / self.theta["s_lambda"])
+        axes = [
+            np.linspace(-16, np.log(1000), 60),
+            np.linspace(np.arcsinh(max(slowest, -600) / 8), np.arcsinh(0.5), 160),
+        ]
         for zoom in (True, True, False):
-            total, alive = self.joint(bought, now, axes[0][:, None], axes[1], 25 if zoom else 1)
+            joint = self.joint(bought, now, axes[0][:, None], 8 * np.sinh(axes[1]), 25 if zoom else 1)
+            total, alive = (each + np.log(8 * np.cosh(axes[1])) for each in joint)
             if zoom:
                 for i, profile in enumerate((total.max(1), total.max(0))):
                     kept = np.flatnonzero(profile > profile.max() - 14)
@@ -88,7 +94,7 @@ class Reference:
         rng = np.random.default_rng([seed, *bought])
         running = np.exp(alive - logsumexp(alive)).cumsum()
         cell = np.searchsorted(running, (np.arange(draws) + 0.5) / draws * running[-1])
-        k, rate = np.exp(axes[0][cell // len(axes[1])]), np.exp(axes[1][cell % len(axes[1])])
+        k, rate = np.exp(axes[0][cell // len(axes[1])]), np.exp(8 * np.sinh(axes[1][cell % len(axes[1])]))
         at_least = p_alive * self.simulate(bought, now, horizon, k, rate, rng)
         return {
             "log_likelihood": logsumexp(total) + np.log(np.diff(axes[0])[0] * np.diff(axes[1])[0]),

@@ -25,6 +25,7 @@ from wtyd.model.schedules.likelihood import ScheduleLikelihood, SchedulePosterio
 from wtyd.numerics.tables import bisect
 
 DISCOUNT_SLICES = 12  # of the horizon, each discounted at its middle
+LONGEST_KEPT = 400  # days of horizon whose tables are small enough to keep between calls
 SLIGHT = 1e-3  # a class with a smaller chance is left out of a customer's quantiles
 _LASTING = ("p_alive", "habit_rate", "alive_by_cycle", "rate_by_cycle")  # the scores that bear on a lifetime
 
@@ -182,6 +183,11 @@ class MixtureEngine(PeriodicEngine):
     def _on_schedule(self, histories: Histories) -> tuple[SchedulePosterior, Tensor]:
         """For `observed` histories: their posterior given a schedule, and [B] the prior log odds of one."""
         return ScheduleLikelihood(histories).posterior(self.schedules), self.schedules.log_odds(histories.covariates)
+
+    def release_memory(self) -> None:
+        super().release_memory()
+        with self._lock:
+            self._forecasters = {days: each for days, each in self._forecasters.items() if days <= LONGEST_KEPT}
 
     def _node_means(self, forecaster: ScheduleForecaster) -> tuple[Tensor, Tensor]:
         """[C L] each node's purchases a day, and the k of a habit whose gaps vary as much."""

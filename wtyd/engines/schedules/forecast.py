@@ -1,6 +1,7 @@
 """What buyers on a schedule will buy. In a cycle's standard days their gaps are an ordinary renewal process."""
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,8 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.engines.periodic.forecast import spacing_of
 from wtyd.model.schedules.cycles import Cycle
-from wtyd.model.schedules.law import Schedules, log_staying
+from wtyd.model.schedules.law import LEVELS, Schedules, log_staying
+from wtyd.numerics.tables import Rows
 
 NEGLIGIBLE = 1e-7  # a chance of being alive on a cycle, below which it adds nothing to a forecast
 MOST_COUNTS = 384  # that are tabulated; beyond this, only every second or third is
@@ -117,6 +119,9 @@ class ScheduleForecaster:
         self.counts = torch.tensor(counts, dtype=torch.float64, device=schedules.shape.device)
         self.by_count = [each.at_least([count for count in counts if count <= each.most]) for each in self.tables]
         self.rates = torch.cat([each.rate for each in self.tables]).float()  # [C L] purchases a day in the long run
+        self._lock = threading.Lock()
+        self._asked: tuple[tuple[int, ...], int] = ((), 0)  # the date and ends that `_rows` are for, and their size
+        self._rows: list[Rows] = []
 
     def forecast(self, histories: Histories, alive: Tensor, ends: Sequence[int]) -> ScheduleForecast:
         """`alive` [B, C, L] is the chance of being alive at each node. The histories share their date."""
@@ -127,11 +132,10 @@ class ScheduleForecaster:
         a, silence = a.expand_as(b), histories.silence.round().long()
         at_least, by_end = (alive.new_zeros(len(alive), size) for size in (len(self.counts), len(ends)))
         expected, remaining = alive.new_zeros(len(alive)), alive.sum((1, 2))
-        for index, (tables, by_count) in enumerate(zip(self.tables, self.by_count, strict=True)):
+        for index, by_count in enumerate(self.by_count):
             if not len(rows := (alive[:, index].sum(1) > NEGLIGIBLE).nonzero()[:, 0]):
                 continue
-            silences, place = silence[rows].unique(return_inverse=True)
-            by_age = self._by_silence(tables, by_count, today, silences, ends)
+            by_age, place = self._remembered(index, today, silence[rows], ends)
             levels, weight = by_age.shape[1], alive[rows, index]
             nodes = place[:, None] * levels + torch.arange(levels, device=place.device)
             averaged = torch.nn.functional.embedding_bag(
@@ -164,6 +168,20 @@ class ScheduleForecaster:
         different, place = frequency.unique(return_inverse=True)
         example = torch.zeros_like(different).scatter_(0, place, torch.arange(len(place), device=place.device))
         return log_staying(a[example], b[example], more).clamp(min=-50).exp().float().index_select(0, place)
+
+    def _remembered(self, index: int, today: int, silence: Tensor, ends: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """One cycle's `_by_silence`, and each customer's row of it. A log's blocks all ask for the same rows."""
+        key, size = (today, *ends), max(int(silence.max()) + 1, LONGEST_GAP)
+        with self._lock:
+            if self._asked[0] != key or self._asked[1] < size:
+                self._asked, self._rows = (key, 2 * size), [Rows(2 * size, silence.device) for _ in self.tables]
+            rows = self._rows[index]
+
+        def compute(silences: Tensor) -> Tensor:
+            return self._by_silence(self.tables[index], self.by_count[index], today, silences, ends).flatten(1)
+
+        table, place = rows(silence, compute)
+        return table.view(len(table), len(LEVELS), -1), place
 
     def _by_silence(
         self, tables: CycleTables, by_count: Tensor, today: int, silences: Tensor, ends: Sequence[int]

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester
 from wtyd.evaluation.selection import rules
 from wtyd.evaluation.selection.rules import Verdict
@@ -14,6 +16,8 @@ SCREENING_STEPS = {"lapses": 20, "schedules": 20, "season": 3, "anniversary": 4,
 """The candidates in the order in which they are tried, with the Newton steps in which each must show promise."""
 MANY_ON_CYCLES = 0.3
 """With this share of the gaps on a cycle, schedules are tried first: lapses would be slow to fit to such clockwork."""
+NEARLY_ALL = 0.95
+"""The other additions act on habits alone, and are not tried where schedules make this share of the forecast."""
 TOO_SHORT = "the log is too short for a backtest"
 
 
@@ -60,12 +64,18 @@ def _try(name: str, backtester: Backtester, without: list[Backtest]) -> tuple[Ve
     """The verdict on one addition, and the backtests of the model that has it, if it got that far."""
     if obstacle := rules.obstacle(name, without[0].population.structure):
         return Verdict(False, obstacle), []
+    if without[0].population.schedules and _share_on_schedule(without[0]) > NEARLY_ALL:
+        return Verdict(False, "nearly all purchases are on a schedule"), []
     if (latest := _screened(name, backtester, without[0])) is None:
         return Verdict(False, "the log shows no sign of it"), []
     if not latest.fit.converged:
         latest = backtester.at(latest.fit.network, latest.origin, curvature=latest.fit.curvature)
     candidate = backtester.following(latest, [each.origin for each in without])
     return rules.judge(name, without, candidate), candidate
+
+
+def _share_on_schedule(backtest: Backtest) -> float:
+    return float(np.sum(backtest.forecast.monthly_on_schedule) / backtest.forecast.monthly.sum())
 
 
 def _screened(name: str, backtester: Backtester, without: Backtest) -> Backtest | None:

@@ -129,11 +129,19 @@ def share_on_cycles(histories: Histories, cycles: Sequence[str]) -> float:
 
 
 def _month(dates: np.ndarray) -> np.ndarray:
-    return dates.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+    return _converted(dates, "D", "M")
 
 
 def _first_day(months: np.ndarray) -> np.ndarray:
-    return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    return _converted(months, "M", "D")
+
+
+def _converted(counts: np.ndarray, unit: str, other: str) -> np.ndarray:
+    """From one of NumPy's units since 1970 to another. That is slow, so each count in the range is converted once."""
+    low, high = (counts.min(), counts.max()) if counts.size else (0, 0)
+    return (
+        np.arange(low, high + 1).astype(f"datetime64[{unit}]").astype(f"datetime64[{other}]").astype(int)[counts - low]
+    )
 
 
 def _months_later(dates: np.ndarray, months: np.ndarray) -> np.ndarray:

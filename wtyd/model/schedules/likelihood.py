@@ -28,8 +28,10 @@ class Spans:
     def of(cls, start: np.ndarray, days: np.ndarray, place: np.ndarray, device: torch.device) -> "Spans":
         """Span i lasts `days[place[i]]` days from the date `start[place[i]]`."""
         columns = np.stack([days, standard_days(start, days), standard_days(start, days - 1)])
-        different, inverse = np.unique(columns, axis=1, return_inverse=True)
-        return cls(*(torch.from_numpy(each.copy()).to(device) for each in (*different, inverse.ravel()[place])))
+        inverse, keys = pd.factorize((columns[0] << 32) + (columns[1] << 4) + (columns[1] - columns[2]))
+        different = np.empty((3, len(keys)), np.int64)
+        different[:, inverse] = columns
+        return cls(*(torch.from_numpy(each).to(device) for each in (*different, inverse[place])))
 
 
 class ScheduleLikelihood:
