@@ -71,7 +71,10 @@ def test_the_table_of_parts_lists_every_option_with_the_default_first():
         ("objective=elbo posterior=exact", False, {False}, "exact"),
         ("newton.enabled=false", False, {False}, "exact"),
         ("whole_periods=false", False, {False}, "exact"),
-        ("lifetime=mbg heterogeneity=lognormal encoder=gru", True, {"auto"}, "exact"),
+        ("lifetime=mbg encoder=gru", True, {"auto"}, "exact"),
+        ("heterogeneity=lognormal", True, {"auto", False}, "exact"),
+        ("renewal=gamma heterogeneity=schedules", True, {True, False}, "exact"),
+        ("experiment=wtyd data.ended_column=left", True, {False}, "exact"),
     ],
 )
 def test_settings_pick_the_engine_that_the_table_of_engines_says(words, periodic, additions, posterior):

@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 PARTS = {
     "renewal": ["weibull", "exponential", "gamma", "lognormal"],
     "lifetime": ["pareto", "exponential", "weibull", "neural", "monotone", "bg", "mbg"],
-    "heterogeneity": ["gamma", "lognormal"],
+    "heterogeneity": ["gamma", "lognormal", "schedules"],
     "prior": ["global", "loglinear", "mlp"],
     "head": ["none", "linear"],
     "encoder": ["mlp", "gru", "transformer"],
@@ -50,7 +50,8 @@ def together(*groups):
 ROWS = {
     "continuous": [
         "renewal=weibull",
-        *alone("renewal", "lifetime", "heterogeneity", "prior", "encoder", "objective"),
+        *alone("renewal", "lifetime", "prior", "encoder", "objective"),
+        "heterogeneity=lognormal",  # schedules need whole days
         "renewal.regularity=shared",
         "renewal.regularity=2.5",
         "objective=elbo experiment=pareto_nbd",
@@ -101,6 +102,7 @@ def test_the_model_has_the_engine_parts_and_additions_that_were_asked_for(case):
     if "lapses" in case.asked:
         assert {"lapses", "season"} <= fitted.population.additions().keys()
         assert fitted.population.clock.season.values.any()  # it starts flat
+        assert bool(fitted.population.schedules) == (case.asked["heterogeneity"] == "schedules")
 
 
 def test_awkward_customers_get_answers_that_are_finite_and_agree_with_each_other(case):

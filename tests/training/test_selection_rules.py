@@ -193,6 +193,31 @@ def test_an_addition_that_fits_the_past_but_not_the_future_is_left_out(plain):
     assert not chosen(plain, Scripted({"lapses": 100, "anniversary": 100}, {"lapses": -1, "anniversary": 1}))
 
 
+@pytest.mark.parametrize(
+    ("period", "cycles", "gain", "reason"),
+    [
+        (1, ("1mo",), 2.6, "it foretold"),
+        (1, ("1mo",), 2.4, "it did not clearly"),
+        (1, (), 5, "hardly anyone"),
+        (7, ("1mo",), 5, "the log is not in whole days"),
+    ],
+)
+def test_schedules_need_whole_days_a_cycle_that_is_kept_and_a_clear_gain(plain, period, cycles, gain, reason):
+    network = in_whole_days(plain, periods=Periods(days=period), cycles=cycles)
+    choice = select_additions(network, Scripted({"schedules": 100}, {"schedules": gain}), AUTO).choices["schedules"]
+    assert choice.reason.startswith(reason)
+    assert choice.used == (reason == "it foretold")
+
+
+@pytest.mark.parametrize(("gaps", "first"), [([7.0] * 6, "schedules"), ([3.0, 18.0, 10.0, 11.0], "lapses")])
+def test_schedules_are_tried_before_lapses_where_many_gaps_are_on_a_cycle(plain, gaps, first):
+    backtester = Scripted({"lapses": 100, "schedules": 100}, {"lapses": 5, "schedules": 5})
+    past = Histories.of([gaps] * 20, [50.0] * 20)
+    backtester.origins[0].past = Histories(**vars(past) | {"now": torch.full((20,), 1000.0).double()})
+    assert chosen(in_whole_days(plain, cycles=("1w",)), backtester) == {"lapses", "schedules"}
+    assert backtester.backtested[1].population.structure.additions == (first,)
+
+
 def test_dormancy_is_not_taken_without_lapses(plain):
     assert not chosen(plain, Scripted({"dormancy": 100}, {"dormancy": 5}))
 
