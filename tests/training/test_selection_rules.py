@@ -144,8 +144,8 @@ class Scripted:
 
     processes = ProcessGroup()
 
-    def __init__(self, fit, timing, *, finer_fit=None, origins=2, stride=1):
-        self.fit, self.timing, self.finer_fit = fit, timing, finer_fit or fit
+    def __init__(self, fit, timing, *, finer_fit=None, origins=2, stride=1, on_schedule=0.5):
+        self.fit, self.timing, self.finer_fit, self.on_schedule = fit, timing, finer_fit or fit, on_schedule
         self.origins, self.stride, self.backtested = [backtest().origin] * origins, stride, []
         for origin in self.origins:
             origin.past = Histories.of([[]] * CUSTOMERS, [10.0] * CUSTOMERS)
@@ -160,6 +160,7 @@ class Scripted:
         for name in additions:
             made.log_predictive = made.log_predictive + backtest(gain=self.timing.get(name, 0)).log_predictive
         made.log_likelihood = np.full(CUSTOMERS, sum(nats.get(name, 0) for name in additions) / CUSTOMERS)
+        made.forecast.monthly_on_schedule = self.on_schedule * made.forecast.monthly
         made.origin, made.population = origin, network.population
         made.fit = SimpleNamespace(network=network, converged=steps is None, curvature=None, stride=self.stride)
         return made
@@ -216,6 +217,12 @@ def test_schedules_are_tried_before_lapses_where_many_gaps_are_on_a_cycle(plain,
     backtester.origins[0].past = Histories(**vars(past) | {"now": torch.full((20,), 1000.0).double()})
     assert chosen(in_whole_days(plain, cycles=("1w",)), backtester) == {"lapses", "schedules"}
     assert backtester.backtested[1].population.structure.additions == (first,)
+
+
+@pytest.mark.parametrize(("share", "others"), [(0.94, {"season"}), (0.96, set())])
+def test_nothing_more_is_tried_where_nearly_all_purchases_are_on_a_schedule(plain, share, others):
+    backtester = Scripted({"schedules": 100, "season": 100}, {"schedules": 5}, on_schedule=share)
+    assert chosen(in_whole_days(plain, cycles=("1mo",)), backtester) == {"schedules", *others}
 
 
 def test_dormancy_is_not_taken_without_lapses(plain):
