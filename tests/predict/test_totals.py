@@ -68,3 +68,9 @@ def test_the_table_names_its_date_and_horizon(model, orders):
 def test_the_variational_posterior_says_when_it_writes_customers_off():
     with pytest.warns(wtyd.WtydWarning, match="P.alive. under one in a million"):
         saved("variational").predict(LOG, as_of="2023-12-31")
+
+
+@pytest.mark.parametrize("name", ["default", "weekly"])
+def test_the_next_purchase_does_not_move_with_the_horizon(name):
+    month, year, years = (saved(name).predict(LOG, each, CUTOFF).next_purchase for each in ("30d", "1y", "2y"))
+    assert month.tolist() == year.tolist() == years.tolist()

@@ -115,9 +115,17 @@ def forecast(tables: RenewalTables, posterior: Posterior, options: ForecastOptio
     return columns
 
 
+def median_wait(tables: RenewalTables, posterior: Posterior) -> Tensor:
+    """[B] that column of `forecast` alone."""
+    first = tables.average(posterior.weight, posterior.age, "first").clamp_(min=0)
+    if not posterior.counted:
+        first = first * posterior.survival(tables.middles[:, None])
+    return _median(first, tables.edges) * posterior.days
+
+
 def _by_count(tables: RenewalTables, posterior: Posterior) -> tuple[Tensor, Tensor]:
     """Given alive: the chance [M, B] of each count or more, and [B] that of leaving at one of those purchases."""
-    chance, mean, square = tables.average(posterior.weight, posterior.age, by_count=True).chunk(3)
+    chance, mean, square = tables.average(posterior.weight, posterior.age, "by_count").chunk(3)
     chance = chance.clamp(1e-12, 1)
     mean = (mean / chance).clamp(0, 1)
     spread = (square / chance - mean.square()).clamp(min=0).sqrt()

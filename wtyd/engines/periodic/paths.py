@@ -77,6 +77,9 @@ class PeriodForecaster(PathForecaster[PeriodState]):
     def first_purchase(self, state: PeriodState, draws: PeriodState, tally: Tally) -> tuple[Tensor, Tensor, Tensor]:
         return draws.p_alive * tally.first, draws.p_alive * tally.first_value, draws.p_alive * tally.due
 
+    def median_wait(self, state: PeriodState, draws: PeriodState) -> Tensor:
+        return super().median_wait(state, state.resampled(PATHS) if len(draws.k) > PATHS else draws)
+
     def rate_if_alive(self, state: PeriodState, draws: PeriodState) -> Tensor:
         return draws.mean_rate()
 

@@ -7,6 +7,7 @@ by FFT and read at the clock's time, with a factor for how many more or fewer sh
 import math
 import threading
 from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class RenewalTables:
         )
         self.readings = self.reading(self.edges)
         self.counts = torch.tensor(_counts(horizon), dtype=torch.float64, device=device)  # [M]
-        self._knots: dict[tuple[bool, int], Tensor] = {}
+        self._knots: dict[tuple[str, int], Tensor] = {}
         self._lock = threading.Lock()
 
     @property
@@ -65,27 +66,33 @@ class RenewalTables:
         cuts, edges = self.reading(self.edges.new_tensor([0, *ends])), self.readings[: self.inside + 1]
         return ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0).float()
 
-    def average(self, weight: Tensor, age: Tensor, by_count: bool = False) -> Tensor:
+    def average(self, weight: Tensor, age: Tensor, kind: Literal["by_cell", "by_count", "first"] = "by_cell") -> Tensor:
         """[C, B] the tables' columns under `weight` [B, N], for customers in order of `age`.
 
         They are the first purchase's chance in each cell, then the expected purchases in each of the I. `by_count`
         they are, for each of `counts`, the chance of so many purchases, and two partial moments of the last one's time.
+        `first` gives the first purchase's chances alone.
         """
         below, share = octave_place(age + AGE_OFFSET, self.steps)
         knots, sizes = (each.tolist() for each in below.unique_consecutive(return_counts=True))
         with self._lock:
             wanted = sorted({knot + side for knot in knots for side in (0, 1)})
-            if new := [knot for knot in wanted if (by_count, knot) not in self._knots]:
+            if new := [knot for knot in wanted if (kind, knot) not in self._knots]:
                 first = self._first(below.new_tensor(new))
-                columns = first[..., : self.inside] @ (self._by_count if by_count else self._by_cell)
-                columns = (columns if by_count else torch.cat([first, columns], 2)).transpose(0, 1).contiguous()
-                self._knots |= {(by_count, knot): each for knot, each in zip(new, columns, strict=True)}
-        younger, older = weight.new_empty(2, len(weight), self._knots[by_count, knots[0]].shape[1])
+                if kind == "by_count":
+                    columns = first[..., : self.inside] @ self._by_count
+                elif kind == "by_cell":
+                    columns = torch.cat([first, first[..., : self.inside] @ self._by_cell], 2)
+                else:
+                    columns = first
+                columns = columns.transpose(0, 1).contiguous()
+                self._knots |= {(kind, knot): each for knot, each in zip(new, columns, strict=True)}
+        younger, older = weight.new_empty(2, len(weight), self._knots[kind, knots[0]].shape[1])
         for knot, part, *sides in zip(
             knots, weight.split(sizes), younger.split(sizes), older.split(sizes), strict=True
         ):
             for side, out in enumerate(sides):
-                torch.mm(part, self._knots[by_count, knot + side], out=out)
+                torch.mm(part, self._knots[kind, knot + side], out=out)
         return younger.lerp_(older, share.float()[:, None]).T.contiguous()
 
     @cached_property

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from wtyd.data.histories import Histories
+from wtyd.durations import YEAR
 from wtyd.engines.options import ForecastOptions
-from wtyd.engines.periodic.forecast import FAINT, Posterior, forecast
+from wtyd.engines.periodic.forecast import FAINT, Posterior, forecast, median_wait
 from wtyd.engines.periodic.grids import SharedGrids, compare_with_shared
 from wtyd.engines.periodic.paths import PeriodForecaster, PeriodState
+from wtyd.engines.periodic.posterior import SharedPosterior
 from wtyd.engines.periodic.renewal_tables import BEYOND, LONGEST
 from wtyd.engines.renewal.forecast import renewal_theory
 from wtyd.inference.amortized import AmortizedModel
@@ -43,6 +45,9 @@ class Scorer:
         self.network, self.population, self.grids, self.histories = network, network.population, grids, histories
         self.options, self.horizon, self.ends, self.steady = options, horizon, ends, steady
         self.now = self.population.structure.periods.index(histories.now[:1]).item()
+        # The date of the next purchase always comes from a year's tables, so that it does not move with the horizon.
+        self.year = min(max(self.population.structure.periods.within(0, YEAR), 1), LONGEST)
+        self.waits: list[tuple[Tensor, Tensor]] = []
         self.coordinates = self.population.coordinates(histories)
         self.columns: Columns = {}
 
@@ -81,13 +86,21 @@ class Scorer:
                 state = self._state(rows, log_k, log_rate[None], weight.T[None], found.p_alive)
                 if self.horizon > LONGEST:
                     self._fill(rows, self._by_paths(state))
-                    continue
-                self._fill(rows, renewal_theory(state, self.horizon * state.days))
+                else:
+                    self._fill(rows, renewal_theory(state, self.horizon * state.days))
             if (coarse := min(level, FINEST_TABLES)) < level:
                 weight = grids.transfer(weight, level, coarse)
             posterior = Posterior.of(self.population.lifetime, theta, timeline, weight, found.p_alive)
-            faint = found.p_alive * (1 + found.rate * self.horizon * timeline.days) < FAINT
-            gone, there = ((kept & side).nonzero()[:, 0] for side in (faint, ~faint))
+            if self.horizon != self.year:
+                for crude, some in zip(
+                    (True, False), _faint_or_not(found, kept, self.year * timeline.days), strict=True
+                ):
+                    if len(some):
+                        tables = grids.forecasts(coarse, self.now, self.year, crude, self.steady)
+                        self.waits.append((rows[some], median_wait(tables, posterior[some])))
+            if self.horizon > LONGEST:
+                continue
+            gone, there = _faint_or_not(found, kept, self.horizon * timeline.days)
             self._by_tables(grids, coarse, rows[gone], posterior[gone], crude=True)
             waiting[coarse].append((rows[there], posterior[there]))
             if sum(each.weight.numel() for _, each in waiting[coarse]) > CELLS_WAITING:
@@ -96,6 +109,8 @@ class Scorer:
         for level, parts in waiting.items():
             if parts:
                 self._by_tables(grids, level, *Posterior.joined(parts))
+        for rows, wait in self.waits:
+            self._fill(rows, {"median_wait": wait})
 
     def _weighed(self, rows: Tensor, p_alive: Tensor, log_likelihood: Tensor) -> Tensor:
         p_alive = p_alive * ~self.histories.has_ended[rows]
@@ -116,7 +131,7 @@ class Scorer:
 
     def _state(self, rows: Tensor, log_k: Tensor, log_rate: Tensor, weight: Tensor, p_alive: Tensor) -> PeriodState:
         population, histories = self.population, self.histories[rows]
-        timeline = population.timeline(histories, self.horizon + BEYOND)
+        timeline = population.timeline(histories, max(self.horizon, self.year) + BEYOND)
         parts = (population.renewal, population.lifetime, population.theta(self.coordinates[rows]))
         posterior = (log_k.clamp(-8, 60).exp().float(), log_rate.float(), weight, p_alive)
         present = (histories.silence, histories.total_time, histories.frequency)
@@ -124,3 +139,9 @@ class Scorer:
 
     def _fill(self, rows: Tensor, results: Columns) -> None:
         fill_rows(self.columns, rows, results, len(self.histories))
+
+
+def _faint_or_not(found: SharedPosterior, kept: Tensor, days: float) -> tuple[Tensor, Tensor]:
+    """The places of the `kept` customers who will hardly buy within so many `days`, and of the others."""
+    faint = found.p_alive * (1 + found.rate * days) < FAINT
+    return (kept & faint).nonzero()[:, 0], (kept & ~faint).nonzero()[:, 0]

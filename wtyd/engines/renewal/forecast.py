@@ -52,6 +52,10 @@ class PathForecaster(ABC, Generic[State]):
     def rate_if_alive(self, state: State, draws: State) -> Tensor:
         """[B] the long-run purchases a day of someone who is alive."""
 
+    def median_wait(self, state: State, draws: State) -> Tensor:
+        """[B] the days to the next purchase. It must not depend on the horizon."""
+        return median_wait(draws)
+
     def forecast(self, state: State) -> Columns:
         """Columns [B], and `by_period` [B, periods] if asked for."""
         needed = self.paths_needed(state)
@@ -79,7 +83,7 @@ class PathForecaster(ABC, Generic[State]):
             "purchases_high": tally.high,
             "variance": (scale * draws.p_alive * tally.square - expected.square()).clamp(min=0),
             "p_alive_at_horizon": tally.alive_at_horizon,
-            "median_wait": median_wait(draws),
+            "median_wait": self.median_wait(state, draws),
             "rate_if_alive": self.rate_if_alive(state, draws),
         }
         if self.options.period_ends:
