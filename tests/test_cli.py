@@ -46,8 +46,9 @@ def test_predict_and_evaluate_reproduce_the_run_from_a_log_or_a_store(shop, tmp_
     capsys.readouterr()
     for source in (log, str(tmp_path / "store.parquet")):
         main(["predict", out, source, "--as-of", CUTOFF, "--horizon", f"{summary['holdout']['days']}d"])
-        found = pd.read_csv(io.StringIO(capsys.readouterr().out), parse_dates=["next_purchase"])
-        pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+        found = pd.read_csv(io.StringIO(capsys.readouterr().out), parse_dates=list(expected.select_dtypes("datetime")))
+        forecast = expected.loc[:, ~expected.columns.str.startswith("actual_")]  # which only a holdout gives
+        pd.testing.assert_frame_equal(found, forecast, check_dtype=False)
     main(["evaluate", f"{out}/model.safetensors", log, "--cutoff", CUTOFF])
     assert json.loads(capsys.readouterr().out)["mae"] == pytest.approx(summary["holdout"]["mae"])
 
