@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from wtyd.allocator import keep_freed_memory
 from wtyd.environment import environment_restored
 from wtyd.errors import WtydError, WtydWarning
+from wtyd.serving.commands import add_options, print_explanation
 from wtyd.terminal import ReaderLeft, lossy_messages, printable, say
 
 if TYPE_CHECKING:
@@ -89,9 +90,10 @@ def _parser() -> argparse.ArgumentParser:
 
     predict, forecast = command(_predict, "model", "log"), command(_forecast, "model", "log")
     evaluate, report = command(_evaluate, "model", "log"), command(_report, "model", "log")
-    for sub in (predict, forecast, report):
-        sub.add_argument("--horizon", help="such as 90d, 52w, 12mo or 1y (default: a year, or a holdout's length)")
+    add_options(predict, forecast, command(_explain, "model", "log", "customer"))
+    report.add_argument("--horizon", help="such as 90d or 1y (default: as set in training, the holdout's, or a year)")
     for sub in (predict, forecast):
+        sub.add_argument("--horizon", help="such as 90d, 52w, 12mo or 1y (default: a year, unless set in training)")
         sub.add_argument(
             "--as-of", metavar="DATE", help="the day to forecast from, or `today` (default: the log's last)"
         )
@@ -139,7 +141,7 @@ def _predict(arguments: Arguments, rest: list[str]) -> None:
     asked = _picked(arguments, "horizon", "discount", "interval", "posterior", "margin", "unlimited")
     options = fitted.forecast_options(**asked)
     with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
-        for table in log.tables(options):
+        for table in log.tables(options, arguments.since):
             write(table)
 
 
@@ -151,9 +153,8 @@ def _forecast(arguments: Arguments, rest: list[str]) -> None:
 
     if str(arguments.new_customers).startswith("data.") and "=" in arguments.new_customers:  # a setting, not a plan
         rest, arguments.new_customers = [*rest, arguments.new_customers], True
-    fitted = _fitted(arguments)
-    options = fitted.forecast_options(**_picked(arguments, "horizon", "interval"))
-    with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
+    with table_writer(arguments.output) as write, _scored(_fitted(arguments), arguments, rest) as log:
+        options = log.forecast_options(arguments.horizon, arguments.until, arguments.interval)
         for frame in log.forecast(options, arguments.by, arguments.new_customers, arguments.split):
             write(pa.Table.from_pandas(frame, preserve_index=False))
 
@@ -161,7 +162,14 @@ def _forecast(arguments: Arguments, rest: list[str]) -> None:
 def _evaluate(arguments: Arguments, rest: list[str]) -> None:
     """check a saved model's forecast against what followed a cutoff"""
     with _scored(_fitted(arguments), arguments, rest) as log:
-        print(json.dumps(log.evaluate(), indent=2))
+        print(json.dumps(figures := log.evaluate(), indent=2), flush=True)
+    say(figures["verdict"])
+
+
+def _explain(arguments: Arguments, rest: list[str]) -> None:
+    """show one customer's history, and why they are worth what they are"""
+    with _scored(_fitted(arguments), arguments, rest) as log:
+        print_explanation(log, arguments)
 
 
 def _report(arguments: Arguments, rest: list[str]) -> None:

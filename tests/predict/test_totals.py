@@ -62,7 +62,7 @@ def test_a_model_in_whole_months_is_checked_against_purchase_months():
 
 def test_the_table_names_its_date_and_horizon(model, orders):
     table = model.predict(orders[orders.customer_id < 20], as_of=CUTOFF)
-    assert set(zip(table.as_of, table.horizon_days, strict=True)) == {(CUTOFF, 365.25)}
+    assert set(zip(table.as_of, table.horizon_days, strict=True)) == {(pd.Timestamp(CUTOFF), 365.25)}
 
 
 def test_the_variational_posterior_says_when_it_writes_customers_off():

@@ -102,7 +102,7 @@ def few(orders):
 
 def test_margin_scales_value_and_not_revenue(model, few):
     whole, third = (model.predict(few, "90d", CUTOFF, margin=margin, unlimited=True) for margin in (None, 0.3))
-    values = ["clv", "clv_low", "clv_high", "clv_unlimited"]
+    values = ["clv", "clv_low", "clv_high", "clv_unlimited", "value_at_risk"]
     pd.testing.assert_frame_equal(third, whole.assign(**0.3 * whole[values]))
     assert whole.clv_unlimited.sum() > 1.5 * whole.clv.sum()
     assert model.predict_new(margin=0.3).clv[0] == pytest.approx(0.3 * model.predict_new().clv[0])

@@ -19,6 +19,8 @@ from wtyd.report.chart import drawable, house_style
 
 CUTOFF = "2020-06-30"
 NAMES = [
+    "quarters",
+    "gains",
     "tracking",
     "tracking_by_period",
     "calibration_frequency",
@@ -72,7 +74,7 @@ def test_names_are_kept_and_documented(figures):
 def test_a_figure_is_drawn_once_and_an_unknown_name_lists_the_others(figures):
     assert figures["tracking"] is figures["tracking"]
     assert figures.get("trakcing") is None
-    with pytest.raises(wtyd.WtydError, match=r"^This model and log have no figure 'trakcing'. Choose from tracking, "):
+    with pytest.raises(wtyd.WtydError, match=r"^This model and log have no figure 'trakcing'. Choose from quarters, "):
         figures["trakcing"]
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import wtyd
-from wtyd.evaluation.headlines import headlines
+from wtyd.evaluation.headlines import for_a_manager, headlines
 from wtyd.report import Figures, write_report
 
 CUTOFF = "2020-06-30"
@@ -44,7 +44,9 @@ def assert_whole(page):
 
 def test_it_opens_with_the_findings_and_shows_every_figure(page, shop_findings):
     opening = page.text.partition("How far to trust it")[0]
-    assert all(line in opening for line in headlines(shop_findings.summary))
+    assert all(line in opening for line in for_a_manager(shop_findings.summary))
+    assert "standard error" not in opening
+    assert all(line in page.text for line in headlines(shop_findings.summary))
     assert page.figures == list(Figures(shop_findings))
     assert "for a fair test" not in page.text
     assert_whole(page)
@@ -77,12 +79,23 @@ def test_months_agree_with_the_forecast_command(page, shop, shop_model, shop_fin
         total = shop_model.forecast(shop, horizon, CUTOFF, by="total", new_customers=True)
     ends, _, purchases, revenue = zip(*page.tables["periods"][1:-1], strict=True)
     assert list(ends) == list(expected["end"].dt.strftime("%Y-%m-%d"))
-    assert [number(cell) for cell in purchases] == pytest.approx(list(expected["purchases"]), rel=0.02)
-    assert [number(cell) for cell in revenue] == pytest.approx(list(expected["revenue"]), rel=0.02)
+    assert [number(cell) for cell in purchases] == pytest.approx(list(expected["purchases"]), abs=0.51)
+    assert [number(cell) for cell in revenue] == pytest.approx(list(expected["revenue"]), abs=0.51)
     names = ["new_customers", "total_purchases", "total_revenue"]
     rows = [expected[names], *(total[[name + end for name in names]] for end in ("", "_low", "_high"))]
     shown = [[number(cell) for cell in row[1:]] for row in page.tables["totals"][1:]]
-    np.testing.assert_allclose(shown, np.vstack(rows), rtol=0.02, atol=0.5)
+    np.testing.assert_allclose(shown, np.vstack(rows), rtol=1e-5, atol=0.51)
+
+
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
+def test_quarters_and_segments_agree_with_the_commands(page, shop, shop_model, shop_findings):
+    horizon = f"{shop_findings.summary['forecast']['horizon']}d"
+    expected = shop_model.forecast(shop, horizon, CUTOFF, by="quarter", new_customers=True)
+    shown = [[number(cell) for cell in row[1:]] for row in page.tables["by_quarter"][1:-1]]
+    np.testing.assert_allclose(shown, expected[["revenue", "total_revenue", "last_year_total_revenue"]], atol=0.51)
+    segments = shop_model.predict(shop, horizon, CUTOFF).groupby("segment")["clv"].sum()
+    shown = {row[0].lower(): number(row[3]) for row in page.tables["segments"][1:]}
+    assert shown == pytest.approx(segments.to_dict(), abs=0.51)
 
 
 def test_the_best_customers_and_the_parameters(page, shop, shop_findings):
@@ -101,7 +114,7 @@ def test_warnings_come_first_and_samples_and_loose_parameters_are_marked(shop, s
     summary["parameter_intervals"]["s_k"]["identified"] = False
     summary["customers"] = 5_000_000
     page = render(replace(evaluation, summary=summary))
-    assert "Warning. Left out 3 rows with no customer." in page.text.partition("customers have not left")[0]
+    assert "Warning. Left out 3 rows with no customer." in page.text.partition("customers should buy again")[0]
     assert f"an even sample of {len(evaluation.base.sample)} customers" in page.text
     assert "Read 40 rows: customer from 'customer_id'" in page.text
     assert next(row[3] for row in page.tables["parameters"] if row[0] == "s_k") == "no"
@@ -134,7 +147,7 @@ def test_users_text_stays_text(small, quick_fit, summarize, render):
 def test_other_models(words, missing, page, small, quick_fit, summarize, render):
     orders = small.drop(columns="amount")
     other = render(summarize(quick_fit(orders, *words, "newton.steps=3", cutoff=CUTOFF), orders, CUTOFF))
-    assert set(page.figures) - set(other.figures) == missing | {"comebacks"}  # which needs more customers
+    assert set(page.figures) - set(other.figures) == missing | {"comebacks", "gains"}  # too few, and no amounts
     assert "revenue" not in other.text.lower()
     assert_whole(other)
 

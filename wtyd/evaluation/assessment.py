@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import torch
@@ -13,8 +14,10 @@ from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.data.threads import map_ahead
 from wtyd.engines.options import ForecastOptions
+from wtyd.evaluation.gains import RANKINGS, TOP_TENTH, Gains
 from wtyd.evaluation.holdout import Holdout, Outcome
 from wtyd.evaluation.totals import Totals
+from wtyd.evaluation.verdict import verdict
 from wtyd.inference.parallel import Columns, ProcessGroup, one_thread
 from wtyd.predict.business.acquisition import Arrivals
 from wtyd.predict.business.layout import Layout
@@ -52,6 +55,8 @@ class Assessment:
     intervals: TotalIntervals
     by_period: pd.DataFrame | None
     """Everyone's `purchases` and any `revenue` in the periods of a layout, by their ends in days after the cutoff."""
+    gains: dict[str, np.ndarray]
+    """The holdout's gains curve for each way of ranking customers, if it has amounts."""
     fingerprint: str
     """Equal for two runs that scored the same histories against the same holdout."""
 
@@ -68,7 +73,7 @@ def assess(
     """`at_most` bounds the number of customers in `blocks`; `write` gets each block's table."""
     options, processes = for_value(fitted, options), processes or this_process(fitted)
     running, holdout = Totals(fitted, math.ceil(at_most / SAMPLE)), Holdout()
-    arrivals, doubts, by_period = Arrivals(), Doubts(fitted), []
+    arrivals, doubts, gains, by_period = Arrivals(), Doubts(fitted), Gains(at_most), []
     # A large base's blocks overlap on threads, unless ranks or a cache of scores need them in order.
     overlap = processes.size == 1 and processes.threads > 1 and at_most > 4 * SAMPLE and fitted.engine.scores_are_cheap
     share = replace(processes, cores=1) if overlap else processes
@@ -81,12 +86,14 @@ def assess(
             columns = layout.columns(customers, scores)
             by_period.append(pd.DataFrame({name: each.sum(0) for name, each in columns.items()}, layout.ends))
             scores = layout.for_value(scores)
-        table = answer_table(fitted, customers, past, scores, options)
+        table = answer_table(fitted, customers, past, scores, options, outcomes=True)
         if "expected_spend" in table.column_names:
             mean, variance = scores["expected_purchases"].numpy(), scores["variance"].numpy()
             amounts = (table["expected_spend"].to_numpy(), spend_shape(fitted, customers))
             scores["revenue_variance"] = torch.from_numpy(revenue_variance(fitted, mean, variance, *amounts))
-        outcome = Outcome.of(fitted, customers, past, options, share, scores) if customers.window.holdout else None
+        outcome = (
+            Outcome.of(fitted, customers, past, options, share, scores, table) if customers.window.holdout else None
+        )
         return customers, past, scores, table, outcome
 
     with one_thread():
@@ -100,6 +107,7 @@ def assess(
             doubts.add_scores(scores, options)
             if outcome:
                 holdout.update(outcome)
+                gains.add(outcome, past)
 
     (sample, rows), totals = running.sample(), running.totals
     intervals = TotalIntervals.of(fitted, arrivals.sample, options, processes)
@@ -114,20 +122,24 @@ def assess(
     forecast |= bounds("purchases", totals["variance"])
     if "revenue" in totals:
         forecast |= bounds("revenue", totals["revenue_variance"])
-    checked = None
+    checked: dict[str, Any] | None = None
+    curves = gains.curves()
     if days := sample.window.holdout:
-        checked = holdout.compute() | {"days": days}
+        checked = {**holdout.compute(), "days": days}
         own = intervals
         if not math.isclose(days, options.horizon):
             own = TotalIntervals.of(fitted, arrivals.sample, replace(options, horizon=days), processes)
         checked["predicted_low"], checked["predicted_high"] = own.bounds(
             checked["predicted"], checked.pop("variance"), days
         )
+        checked |= {RANKINGS[name]: float(curve[TOP_TENTH]) for name, curve in curves.items()}
+        checked["verdict"] = verdict(checked)
     summary = {
         "customers": totals["customers"],
         "repeat_customers": totals["repeat_customers"],
         "log_likelihood": totals["log_likelihood"] / totals["customers"],
         "forecast": forecast,
+        "segments": running.segments(),
         "holdout": checked,
         "unresolved": int(totals["unresolved"]),
         "warnings": doubts.warnings() + _cautions(fitted, sample, options),
@@ -146,6 +158,7 @@ def assess(
         },
         intervals=intervals,
         by_period=pd.concat(by_period).groupby(level=0).agg(math.fsum) if by_period else None,
+        gains=curves,
         fingerprint=running.fingerprint(),
     )
 

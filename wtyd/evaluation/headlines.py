@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from wtyd.evaluation.verdict import verdict
+
 Summary = dict[str, Any]
 
 
@@ -22,9 +24,50 @@ def headlines(summary: Summary) -> list[str]:
             f"{forecast['revenue_high']:,.0f}), worth {forecast['clv']:,.0f} today at a "
             f"discount of {100 * forecast['discount']:g}% a year{margin}."
         )
-        lines += summary["spend"].get("sentences", [])
+    lines += [_at_risk(summary), *_new_customer(summary)]
+    lines += summary["spend"].get("sentences", []) if "revenue" in forecast else []
     lines += summary["additions"]["sentences"] if summary["additions"] else []
     return lines + _regularity(summary) + _accuracy(summary) + _effects(summary) + _limits(summary)
+
+
+def for_a_manager(summary: Summary) -> list[str]:
+    """The revenue, the customers at risk, and how far to trust it."""
+    forecast, check = summary["forecast"], summary["holdout"] or summary["backtest"]
+    of = "revenue" if "revenue" in forecast else "purchases"
+    expected = (
+        f"Today's customers should bring {_rounded(forecast[of])} {'in revenue' if of == 'revenue' else of} over the "
+        f"next {forecast['horizon']:,.0f} days, likely between {_rounded(forecast[f'{of}_low'])} and "
+        f"{_rounded(forecast[f'{of}_high'])}."
+    )
+    trust = "The forecast has not been checked against what customers went on to do."
+    if check:
+        trust = f"The model was tested on {check['days']:,.0f} days that were held back. {verdict(check)}"
+    return [expected, _at_risk(summary), *_new_customer(summary), trust]
+
+
+def _rounded(total: float) -> str:
+    """To three digits, since no forecast has more."""
+    return f"{float(f'{total:.3g}'):,.0f}"
+
+
+def _at_risk(summary: Summary) -> str:
+    slipping, lost = summary["segments"]["slipping"], summary["segments"]["lost"]
+    unit = "in value" if "clv" in summary["forecast"] else "purchases"
+    besides = f", and {lost['customers']:,} more look lost" if lost["customers"] else ""
+    at_risk = f", which puts {_rounded(slipping['value_at_risk'])} {unit} at risk" if slipping["customers"] else ""
+    return f"{slipping['customers']:,} repeat customers are slipping away{at_risk}{besides}."
+
+
+def _new_customer(summary: Summary) -> list[str]:
+    if not (worth := summary["new_customer"]):
+        return []
+    margin, days = summary["forecast"]["margin"], summary["forecast"]["horizon"]
+    limit = "That is the most" if margin != 1 else "That times your margin is the most"
+    return [
+        f"A new customer is worth {worth['value']:,.2f} on average in their first {days:,.0f} days "
+        f"({worth['low']:,.2f} to {worth['high']:,.2f}), first order included. {limit} to pay for one, if they "
+        "are to pay it back by then."
+    ]
 
 
 def _regularity(summary: Summary) -> list[str]:
@@ -55,7 +98,8 @@ def _accuracy(summary: Summary) -> list[str]:
     return [
         f"{where}, the model forecast {check['predicted']:,.0f} purchases and {check['actual']:,} came{miss}. "
         f"It was off by {check['mae']:.3f} a customer, against {check['naive_mae']:.3f} if everyone had kept "
-        "their past pace."
+        "their past pace.",
+        verdict(check),
     ]
 
 
@@ -94,6 +138,10 @@ def _limits(summary: Summary) -> list[str]:
         lines.append(
             f"The intervals allow for the error of backtests of up to {longest:.0f} days. The log is too short to know "
             f"the error over {days:.0f}, which may be larger."
+        )
+    if summary["holdout"] and days > summary["holdout"]["days"] + 1:
+        lines.append(
+            f"The table's actual_ columns cover the holdout alone, which is shorter than the {days:.0f} days forecast."
         )
     if late := summary["customers_after_cutoff"]:
         lines.append(f"{late:,} customers first bought after the cutoff, and are not scored.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import torch
 from torch import Tensor
 from torchmetrics import MeanAbsoluteError, MeanMetric, MeanSquaredError, Metric, SumMetric
@@ -16,7 +17,7 @@ from wtyd.inference.parallel import Columns, ProcessGroup
 from wtyd.predict.customers.outcomes import count_purchases
 from wtyd.predict.customers.scoring import log_likelihood, score
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.value import expected_spend, for_value
+from wtyd.predict.value import customer_value, for_value
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Outcome:
     actual: Tensor  # [B] purchases, counted as the model counts them
     log_predictive: Tensor
     spend: np.ndarray | None  # [B] the expected amount of a purchase
+    clv: np.ndarray | None  # [B] over the holdout
 
     @classmethod
     def of(
@@ -39,18 +41,31 @@ class Outcome:
         options: ForecastOptions,
         processes: ProcessGroup,
         scores: Columns | None = None,
+        table: pa.Table | None = None,
     ) -> "Outcome":
-        """Any `scores` were made with `options`, and are used again if those ask for the holdout's length."""
+        """Any `scores` and their `table` are used again, if `options` ask for the holdout's length."""
         if scores is None or not math.isclose(options.horizon, customers.window.holdout):
             options = for_value(fitted, replace(options, horizon=customers.window.holdout, period_ends=()))
-            scores = score(fitted, past, options, processes)
+            scores, table = score(fitted, past, options, processes), None
         whole = log_likelihood(fitted, customers.histories(fitted.coding, until=customers.window.end), processes)
         # The BG/BB's holdout is known only as counts of periods, so its revenue cannot be checked.
-        spend = expected_spend(fitted, customers, scores, options) if fitted.has_renewal_process else None
+        value = {}
+        if fitted.has_renewal_process and table is not None:
+            value = {name: table[name].to_numpy() for name in ("expected_spend", "clv") if name in table.column_names}
+        elif fitted.has_renewal_process:
+            value = customer_value(fitted, customers, past, scores, replace(options, unlimited=False))
         # The naive forecast: everyone keeps up their past pace.
         before, actual = count_purchases(fitted, customers)
         naive = torch.from_numpy(before) * customers.window.holdout / past.total_time.clamp(min=1e-9)
-        return cls(customers, scores, naive, torch.from_numpy(actual).double(), whole - scores["log_likelihood"], spend)
+        return cls(
+            customers,
+            scores,
+            naive,
+            torch.from_numpy(actual).double(),
+            whole - scores["log_likelihood"],
+            value.get("expected_spend"),
+            value.get("clv"),
+        )
 
 
 class Holdout:

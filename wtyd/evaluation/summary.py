@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from wtyd.data.base import CustomerBase
@@ -16,7 +17,9 @@ from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.assessment import Assessment, assess
 from wtyd.evaluation.backtest.latest import backtest_latest
 from wtyd.inference.parallel import ProcessGroup
+from wtyd.predict.business.last_year import LastYear
 from wtyd.predict.business.layout import Layout
+from wtyd.predict.business.newcomer_value import newcomer_value
 from wtyd.predict.business.periods import ForecastPeriods
 from wtyd.predict.customers.scoring import this_process
 from wtyd.predict.fitted import Fitted
@@ -47,6 +50,8 @@ class Evaluation:
     base: Assessment
     backtest: Assessment | None
     """Stands in for the holdout where the log has none."""
+    last_year: dict[str, np.ndarray]
+    """For the report: the `last_year_` columns of the forecast by quarter."""
 
 
 def summarize(
@@ -63,7 +68,11 @@ def summarize(
     if for_report and base.has_purchase_dates and base.rows <= MOST_LAID_OUT:
         by = "month" if options.horizon <= LONGEST_BY_MONTH else "year"
         layout = Layout(fitted, window, options, ForecastPeriods.of(fitted, window, options.horizon, by).ends)
-    everyone = assess(fitted, base.blocks(), options, base.rows, processes, write, layout)
+    blocks, last_year = base.blocks(), None
+    if for_report and base.has_purchase_dates and options.horizon <= LONGEST_BY_MONTH:
+        last_year = LastYear(fitted, window, ForecastPeriods.of(fitted, window, options.horizon, "quarter"), "quarter")
+        blocks = last_year.watch(blocks)
+    everyone = assess(fitted, blocks, options, base.rows, processes, write, layout)
     backtest = None
     if for_report and base.has_purchase_dates and not window.holdout:
         backtest = backtest_latest(fitted, thin(everyone.sample, BACKTEST_CUSTOMERS), options, processes)
@@ -88,6 +97,7 @@ def summarize(
         "rounding_corrected": fitted.periods is not None,
         **{key: record[key] for key in _RECORDED},
         **everyone.summary,
+        "new_customer": newcomer_value(fitted, everyone.arrivals.sample, options, processes),
         "backtest": backtest and backtest.summary["holdout"] | {"customers": backtest.summary["customers"]},
         "customers_after_cutoff": max(base.rows - everyone.summary["customers"], 0),
         "data": {
@@ -99,7 +109,7 @@ def summarize(
         },
         "warnings": list(dict.fromkeys(warnings)),
     }
-    return Evaluation(fitted, summary, everyone, backtest)
+    return Evaluation(fitted, summary, everyone, backtest, last_year.columns() if last_year else {})
 
 
 def _lifetime_purchases(fitted: Fitted) -> dict[str, float | str] | None:

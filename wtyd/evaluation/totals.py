@@ -12,10 +12,13 @@ from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.inference.parallel import Columns
 from wtyd.predict.business.acquisition import count_by_day
+from wtyd.predict.customers.answers import value_column
 from wtyd.predict.customers.outcomes import counted_repeats
+from wtyd.predict.customers.segments import SEGMENTS
 from wtyd.predict.fitted import Fitted
 
 BEST = 10
+_BY_SEGMENT = ("expected_purchases", "clv", "value_at_risk", "actual_purchases", "actual_revenue")
 _TOTALS = {
     "alive": "p_alive",
     "active": "p_active",
@@ -35,6 +38,7 @@ class Totals:
         self.totals: Any = Counter()  # of floats as well as counts
         self.daily = pd.Series(dtype=np.int64)
         self._digest = 0
+        self._segments: dict[str, np.ndarray] = {}
         self._samples: list[Customers] = []
         self._rows: list[pa.Table] = []
         self._leaders: list[pa.Table] = []
@@ -61,6 +65,17 @@ class Totals:
         )
         self.rows += len(past)
 
+        segment = pc.index_in(table["segment"], pa.array(SEGMENTS)).to_numpy()
+        for name in ("customers", *_BY_SEGMENT):
+            if name == "customers" or name in table.column_names:
+                values = headcounts if name == "customers" else headcounts * table[name].to_numpy()
+                self._segments[name] = self._segments.get(name, 0) + np.bincount(segment, values, len(SEGMENTS))
+
+    def segments(self) -> dict[str, dict[str, float]]:
+        """Each segment's customers, and its sums of some of their columns."""
+        sums = pd.DataFrame(self._segments, index=SEGMENTS).astype({"customers": int})
+        return sums.to_dict("index")
+
     def sample(self) -> tuple[Customers, pd.DataFrame]:
         return Customers.concatenate(self._samples), pa.concat_tables(self._rows).to_pandas()
 
@@ -72,7 +87,7 @@ class Totals:
 
 
 def _best(table: pa.Table) -> pa.Table:
-    worth = "clv" if "clv" in table.column_names else "expected_purchases"
+    worth = value_column(table)
     return table.take(pc.select_k_unstable(table, BEST, [(worth, "descending"), ("customer_id", "ascending")]))
 
 

@@ -17,7 +17,6 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FixedFormatter, FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from wtyd.data.window import Window
-from wtyd.report.ticks import light_ticks
 
 INK, GREY, MIST = "#1d2733", "#66717f", "#e4e8ed"
 BLUE, PALE, ORANGE, GREEN = "#1f66c1", "#8db4e6", "#d0601a", "#2e8b6a"
@@ -63,8 +62,7 @@ class Chart(Figure):
 
     def data_uri(self) -> str:
         """As SVG whose text the browser sets in the page's own font. Call it within `house_style`."""
-        with light_ticks(self):
-            svg = self._saved(format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        svg = self._saved(format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
         svg = svg[svg.index(b"<svg") :].replace(f"'{FONT}'".encode(), b"system-ui, sans-serif")
         return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 

@@ -24,6 +24,8 @@ class Context:
         self.scores, self.window = self.base.scores, self.base.sample.window
         self.checked = self.base if self.base.summary["holdout"] else evaluation.backtest
         """Whichever assessment has a holdout, if either does."""
+        self.measure = "revenue" if "revenue" in self.summary["forecast"] else "purchases"
+        self._last_year = evaluation.last_year
         self._shares_pace = self.checked is self.base and self.window.holdout == self.base.options.horizon
 
     @cached_property
@@ -44,7 +46,7 @@ class Context:
 
     @cached_property
     def business(self) -> Business:
-        return Business.of(self.base, self.pace, self.broad)
+        return Business.of(self.base, self.pace, self.broad, self._last_year)
 
     @cached_property
     def tracking(self) -> Tracking:

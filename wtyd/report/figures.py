@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from wtyd.errors import WtydError
-from wtyd.evaluation.summary import Evaluation
-from wtyd.report import calibration, distributions, over_time
+from wtyd.evaluation.summary import LONGEST_BY_MONTH, Evaluation
+from wtyd.report import calibration, decisions, distributions, over_time
 from wtyd.report.chart import WIDTH, Chart, house_style
 from wtyd.report.context import Context
 
@@ -27,6 +27,14 @@ def _has_past(context: Context) -> bool:
 
 def _has_weeks(context: Context) -> bool:
     return bool(context.scores["total_time"].max() >= 28)
+
+
+def _has_quarters(context: Context) -> bool:
+    return _has_weeks(context) and context.base.options.horizon <= LONGEST_BY_MONTH
+
+
+def _has_gains(context: Context) -> bool:
+    return context.checked is not None and bool(context.checked.gains)
 
 
 def _is_checked(context: Context) -> bool:
@@ -54,6 +62,8 @@ def _has_curve(context: Context) -> bool:
 
 
 CATALOGUE = {
+    "quarters": Entry("The whole business, by quarter", decisions.quarters, _has_quarters),
+    "gains": Entry("Does ranking by value find the revenue?", decisions.gains, _has_gains),
     "tracking": Entry("Repeat purchases, added up", over_time.tracking, _has_past),
     "tracking_by_period": Entry("Repeat purchases, period by period", over_time.tracking_by_period, _has_past),
     "calibration_frequency": Entry("Light and heavy buyers", calibration.by_frequency, _is_checked),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from wtyd.evaluation.assessment import Assessment
+from wtyd.evaluation.summary import LONGEST_BY_MONTH
 from wtyd.predict.business.acquisition import forecast_acquisitions
 from wtyd.predict.business.forecast import PeriodForecast
 from wtyd.predict.business.layout import Layout, thinned_variance
@@ -76,13 +77,15 @@ class Business:
     """The whole business: the columns of `forecast(new_customers=True)`, and what came before the cutoff."""
 
     periods: pd.DataFrame
+    quarters: pd.DataFrame
     total: pd.Series
     past_edges: np.ndarray
     past: dict[str, np.ndarray]
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, base: Assessment, pace: Pace, steps: Steps) -> "Business":
+    def of(cls, base: Assessment, pace: Pace, steps: Steps, last_year: dict[str, np.ndarray]) -> "Business":
+        """`last_year` has further columns for the quarters."""
         fitted, window, horizon = base.fitted, base.sample.window, base.options.horizon
         sample = base.arrivals.sample.seen_from(replace(window, end=window.cutoff))
         acquisitions = forecast_acquisitions(base.arrivals.daily, sample, horizon, fitted_holes(fitted))
@@ -98,10 +101,12 @@ class Business:
             return forecast.completed(known, base.intervals, forecast.future(base.arrivals, acquisitions, Split())[0])
 
         periods = table(ForecastPeriods(steps.after[1:], steps.after))
+        by = "quarter" if horizon <= LONGEST_BY_MONTH else "total"
+        quarters = table(ForecastPeriods.of(fitted, window, horizon, by)).assign(**last_year)
         total = table(ForecastPeriods.of(fitted, window, horizon, "total")).iloc[0]
 
         edges = window.cutoff + steps.before
         days = (base.arrivals.daily, base.daily)
         new, repeats = (np.histogram(each.index, edges // 1 + 0.5, weights=each)[0] for each in days)
         past = {"new_customers": new, "total_purchases": new + repeats}
-        return cls(periods, total, edges, past, acquisitions.warnings)
+        return cls(periods, quarters, total, edges, past, acquisitions.warnings)

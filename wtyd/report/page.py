@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 
 from wtyd.atomic import atomic_path
 from wtyd.data.reading import Reading
-from wtyd.evaluation.headlines import headlines
+from wtyd.evaluation.headlines import for_a_manager, headlines
 from wtyd.evaluation.summary import Evaluation
+from wtyd.evaluation.verdict import compare_rankings
+from wtyd.predict.customers.segments import RULES
 from wtyd.report.figures import CATALOGUE, Figures
 
 
@@ -59,7 +61,11 @@ def _render(figures: Figures) -> str:
     best = context.base.best
     return environment.get_template("page.html").render(
         summary,
-        headlines=headlines(summary),
+        opening=(opening := for_a_manager(summary)),
+        headlines=[line for line in headlines(summary) if not any(line in each for each in opening)],
+        rankings=compare_rankings(summary["holdout"] or summary["backtest"] or {}),
+        measure=context.measure,
+        segment_rules=RULES,
         figures=figures,
         pictures=figures.data_uris(),
         business=context.business if "business" in figures else None,

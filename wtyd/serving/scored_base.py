@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,27 +12,32 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from wtyd.data.base import CustomerBase, open_base
+from wtyd.data.base import CustomerBase, LogBase, open_base
 from wtyd.data.customers import Customers
 from wtyd.data.reader.ids import is_id
+from wtyd.data.settings import LogSettings
 from wtyd.data.tables.plan import Acquisitions, Plan, read_plan
-from wtyd.data.window import Date
+from wtyd.data.window import Date, Window
 from wtyd.durations import Duration
 from wtyd.engines.options import ForecastOptions
 from wtyd.errors import WtydError, warn
 from wtyd.predict import value
 from wtyd.predict.business.cohorts import whole_periods
 from wtyd.predict.business.forecast import PeriodForecast
+from wtyd.predict.business.last_year import LastYear
 from wtyd.predict.business.periods import ForecastPeriods, describe_coarseness
 from wtyd.predict.business.splits import COHORTS, CUSTOMER, ByCohort, ByCovariate, Split
 from wtyd.predict.calendar import assumptions, with_calendar
-from wtyd.predict.customers.answers import answer_table
+from wtyd.predict.customers.answers import answer_table, with_earlier
 from wtyd.predict.customers.cache import scorer_of
+from wtyd.predict.customers.counts import count_probabilities
 from wtyd.predict.customers.doubts import Doubts
 from wtyd.predict.customers.draws import draw_table
+from wtyd.predict.customers.explanation import Explanation, explain
 from wtyd.predict.customers.timeline import alive_over_time
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.holes import with_holes_of
+from wtyd.predict.staleness import StalenessCheck
 from wtyd.predict.summary_tables import require_poisson
 
 if TYPE_CHECKING:
@@ -42,6 +47,7 @@ Log: TypeAlias = pd.DataFrame | pa.Table | str | os.PathLike[str]
 Orders: TypeAlias = Log | Sequence[Log]
 
 MOST_DRAWN_ROWS = 200_000_000  # about 8 GB
+MOST_CHANCES = 10**9  # cells of `count_probabilities`, which is as much
 
 
 @contextmanager
@@ -73,39 +79,94 @@ def open_scored(
         base.warnings = [*base.warnings, *holes]
         stack.callback(fitted.engine.release_memory)
         warn(base.warnings)
-        yield ScoredBase(fitted, base)
+        yield ScoredBase(fitted, base, settings)
 
 
 @dataclass(frozen=True)
 class ScoredBase:
     fitted: Fitted
     base: CustomerBase
+    settings: LogSettings
+    attrs: dict[str, Any] = field(default_factory=dict)
+    """What a call has found out beside its table."""
 
     def dated(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame.attrs["as_of"] = self.base.as_of
+        frame.attrs |= {"as_of": self.base.as_of, **self.attrs}
         return frame
 
-    def customers(self, doubts: Doubts | None = None) -> Iterator[Customers]:
-        """The base's blocks. Once they have all been read, it warns of whatever the model could not make use of."""
+    def customers(self, doubts: Doubts | None = None, staleness: bool = False) -> Iterator[Customers]:
+        """The base's blocks. Once they have all been read, it warns of whatever the model could not make use of.
+
+        With `staleness`, a model that was trained long ago is also checked against what has come since.
+        """
         doubts, known = doubts or Doubts(self.fitted), 0
+        check = StalenessCheck(self.fitted, self.base) if staleness else None
         for customers in self.base.blocks():
             doubts.add(customers)
             known += len(customers)
+            if check:
+                check.add(customers)
             yield customers
         warn(doubts.warnings())
         if late := self.base.rows - known:
             warn([f"{late:,} customers first bought after {self.base.as_of}, and are left out."])
+        if check and (result := check.result()):
+            self.attrs["since_training"] = result
+            if result["refit"]:
+                warn([result["sentence"]])
+            else:
+                self.base.notes = [*self.base.notes, result["sentence"]]
 
-    def tables(self, options: ForecastOptions) -> Iterator[pa.Table]:
-        """The customer table, a block at a time."""
+    def tables(self, options: ForecastOptions, since: Date | None = None) -> Iterator[pa.Table]:
+        """The customer table, a block at a time. `since` adds some of its columns as they were on that date."""
         self._require_enough(options.variational)
         fitted, window, options = self.fitted, self.base.window, value.for_value(self.fitted, options)
         scorer, doubts = scorer_of(fitted, options), Doubts(fitted)
-        for customers in self.customers(doubts):
+        if (then := None if since is None else self._seen_on(since, "since")) and then.cutoff >= window.cutoff:
+            raise WtydError(
+                f"since={since} is not before {self.base.as_of}, the day of the scores. Choose an earlier date."
+            )
+        for customers in self.customers(doubts, staleness=True):
             scores = scorer(histories := customers.histories(fitted.coding))
             doubts.add_scores(scores, options)
-            yield answer_table(fitted, customers, histories, scores, options)
-        warn(assumptions(fitted, window, options.horizon) + describe_coarseness(fitted, window, options.horizon))
+            table = answer_table(fitted, customers, histories, scores, options)
+            if then:
+                earlier = table[:0]
+                if len(known := customers.seen_from(then)):
+                    past = known.histories(fitted.coding)
+                    earlier = answer_table(fitted, known, past, scorer(past), options)
+                table = with_earlier(table, earlier, customers.first_time <= then.cutoff)
+            yield table
+        self._warn_of_horizon(options.horizon)
+
+    def count_tables(self, options: ForecastOptions, most: int) -> Iterator[pa.Table]:
+        """Each customer's chance of each number of purchases, a block of customers at a time."""
+        self._require_enough(options.variational)
+        if self.base.rows * most > MOST_CHANCES:
+            raise WtydError(f"most={most} is too many columns for {self.base.rows:,} customers. Choose a smaller one.")
+        for customers in self.customers():
+            chances = count_probabilities(self.fitted, customers.histories(self.fitted.coding), options, most)
+            yield pa.table([customers.ids, *chances.T], ["customer_id", *map(str, range(most + 1))])
+        self._warn_of_horizon(options.horizon)
+
+    def explain(self, customer_id: object, options: ForecastOptions) -> Explanation:
+        customer, doubts = self._customer(customer_id), Doubts(self.fitted)
+        doubts.add(customer)
+        warn(doubts.warnings())
+        self._warn_of_horizon(options.horizon)
+        return explain(self.fitted, customer, options)
+
+    def forecast_options(self, horizon: Duration | None, until: Date | None, interval: float | None) -> ForecastOptions:
+        """For a forecast that has a length, or a last day."""
+        if until is not None:
+            if horizon is not None:
+                raise WtydError(f"horizon={horizon} and until={until} both say where the forecast ends. Give only one.")
+            if (days := round(self._seen_on(until, "until").cutoff - self.base.window.cutoff, 6)) <= 0:
+                raise WtydError(
+                    f"until={until} is not after {self.base.as_of}, where the forecast starts. Choose a later date."
+                )
+            horizon = f"{days}d"
+        return self.fitted.forecast_options(horizon=horizon, interval=interval)
 
     def draws(self, draws: int, seed: int, variational: bool) -> Iterator[pa.Table]:
         """Posterior draws, a block of customers at a time."""
@@ -136,25 +197,21 @@ class ScoredBase:
         else:
             new = bool(new_customers)
 
-        warn(assumptions(self.fitted, window, options.horizon))
-        warn(describe_coarseness(self.fitted, window, options.horizon, by))
+        self._warn_of_horizon(options.horizon, by)
         forecast = PeriodForecast(self.fitted, window, options, periods)
         if split in CUSTOMER:
             if new:
                 raise WtydError("New customers have no ids to split by. Split by cohort, or leave new customers out.")
-            yield from forecast.of_customers(self.customers())
+            yield from forecast.of_customers(self.customers(staleness=True))
             return
-        table, cautions = forecast.of_segments(self.customers(), self._split(split), new)
+        last_year = LastYear(self.fitted, window, periods, by) if self.base.has_purchase_dates else None
+        table, cautions = forecast.of_segments(self.customers(staleness=True), self._split(split), new, last_year)
         warn(cautions)
         yield table
 
     def alive_over_time(self, customer_id: object) -> pd.DataFrame:
-        self._require_dates()
         variational = self.fitted.forecast_options().variational
-        for block in self.base.blocks():
-            if (chosen := is_id(block.ids, customer_id)).any():
-                return self.dated(alive_over_time(self.fitted, [block[chosen]], variational)[0])
-        raise WtydError(f"Customer {customer_id} has no purchase in the log by that date. Check the id.")
+        return self.dated(alive_over_time(self.fitted, [self._customer(customer_id)], variational)[0])
 
     def evaluate(self) -> dict[str, Any]:
         """The holdout's figures alone: one pass at its length, whatever horizon the model was trained with."""
@@ -166,10 +223,12 @@ class ScoredBase:
         options = replace(self.fitted.forecast_options(), horizon=days)
         summary = assess(self.fitted, self.base.blocks(), options, self.base.rows).summary
         warn(summary["warnings"])
+        verdict = summary["holdout"].pop("verdict")  # it comes last
         return summary["holdout"] | {
             "customers": summary["customers"],
             "customers_after_cutoff": self.base.rows - summary["customers"],
             "log_likelihood": summary["log_likelihood"],
+            "verdict": verdict,
         }
 
     def summarize(self, horizon: Duration | None) -> "Evaluation":
@@ -185,6 +244,22 @@ class ScoredBase:
         with warnings.catch_warnings():
             from wtyd.report import write_report
         write_report(self.summarize(horizon), Path(path))
+
+    def _customer(self, customer_id: object) -> Customers:
+        self._require_dates()
+        for block in self.base.blocks():
+            if (chosen := is_id(block.ids, customer_id)).any():
+                return block[chosen]
+        raise WtydError(f"Customer {customer_id} has no purchase in the log by {self.base.as_of}. Check the id.")
+
+    def _seen_on(self, date: Date, name: str) -> Window:
+        if not isinstance(self.base, LogBase):
+            raise WtydError(f"{name} needs an order log, and a model other than the BG/BB. Remove it.")
+        return Window.as_of(self.base.store, self.settings, date, name)
+
+    def _warn_of_horizon(self, horizon: float, by: str = "total") -> None:
+        window = self.base.window
+        warn(assumptions(self.fitted, window, horizon) + describe_coarseness(self.fitted, window, horizon, by))
 
     def _split(self, name: str | None) -> Split:
         if name is None:

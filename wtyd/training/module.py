@@ -17,8 +17,8 @@ from wtyd.evaluation.holdout import Holdout, Outcome
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.parallel import ProcessGroup, one_thread
 from wtyd.parts import Config
+from wtyd.predict.customers.answers import answer_table
 from wtyd.predict.customers.scoring import score
-from wtyd.predict.customers.table import customer_table
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.value import for_value
 from wtyd.saving import model_file
@@ -149,7 +149,7 @@ class AmortizedInference(VariationalEM):
             customers = batch.customers[mine]
             histories = customers.histories(fitted.coding)
             options = for_value(fitted, fitted.forecast_options(customers.window.holdout))
-            return customer_table(fitted, customers, histories, score(fitted, histories, options), options).to_pandas()
+            return answer_table(fitted, customers, histories, score(fitted, histories, options), options).to_pandas()
 
     @contextmanager
     def _scoring(self) -> Iterator[Fitted]:

@@ -13,6 +13,7 @@ from wtyd.data.window import Window
 from wtyd.engines.options import ForecastOptions
 from wtyd.predict.business.acquisition import Arrivals, forecast_acquisitions
 from wtyd.predict.business.cohorts import Future, follow_cohorts
+from wtyd.predict.business.last_year import LastYear
 from wtyd.predict.business.layout import Layout
 from wtyd.predict.business.periods import ForecastPeriods
 from wtyd.predict.business.splits import Split
@@ -37,14 +38,16 @@ class PeriodForecast:
         return Layout(self.fitted, self.window, self.options, self.periods.ends)
 
     def of_segments(
-        self, blocks: Iterable[Customers], split: Split, new: Acquisitions | bool = False
+        self, blocks: Iterable[Customers], split: Split, new: Acquisitions | bool, last_year: LastYear | None
     ) -> tuple[pd.DataFrame, tuple[str, ...]]:
         """A row for each segment and period, and any warnings. `new` is a plan, or whether to forecast one."""
         arrivals, sums = Arrivals(), []
         for block in arrivals.watch(blocks):
             for part, columns in self._scored(block):
                 figures = np.hstack(list(columns.values())) * part.headcounts[:, None]
-                sums.append(_summed(pd.DataFrame(figures, split.labels(part))))
+                sums.append(_summed(pd.DataFrame(figures, labels := split.labels(part))))
+                if last_year:
+                    last_year.add(part, labels)
         known = _summed(pd.concat(sums))
         intervals = TotalIntervals.of(self.fitted, arrivals.sample, self.options, this_process(self.fitted))
         futures = pd.Series(dtype=object)
@@ -63,6 +66,8 @@ class PeriodForecast:
                 self.completed(frame, intervals, (futures.iloc[place] if place >= 0 else nobody) if new else None)
             )
         table = pd.concat(frames, ignore_index=True)
+        if last_year:
+            table = table.assign(**last_year.columns(known.index))
         if split.column:
             name = f"{split.column}_" if split.column in table else split.column
             table.insert(0, name, known.index.repeat(len(self.periods.ends)))
