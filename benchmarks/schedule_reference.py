@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.special import betaln, logsumexp
-from scipy.stats import fisk
+from scipy.stats import fisk, gmean
 
 EPOCH, LONGEST = date(1970, 1, 1), 12_000
 
@@ -61,11 +61,12 @@ class ScheduleReference:
         return (1 - pause) * ((1 - off) * (1 - mass.cumsum()[:LONGEST]) + off * astray) + pause * paused
 
     def churn(self, count, in_months):
-        odds = (
-            np.exp(self.shape["churn_odds"])
-            * (count if in_months else count * 12 / 365.25) ** self.shape["churn_slope"]
-        )
-        return np.exp(self.shape["churn_concentration"]) * np.array([odds, 1]) / (1 + odds)
+        """The Beta's a and b, each by level."""
+        shape, months = self.shape, count if in_months else count * 12 / 365.25
+        relative = np.array(self.levels) / gmean(self.levels)
+        powers = [shape["churn_by_skips"], shape["churn_by_jitter"], shape["churn_by_off_cycle"]]
+        odds = np.exp(shape["churn_odds"]) * months ** shape["churn_slope"] * (relative**powers).prod(1)
+        return np.exp(shape["churn_concentration"]) * np.array([odds, np.ones_like(odds)]) / (1 + odds)
 
     def answers(self, bought, now, horizon, draws=4000, seed=0):
         """The log-likelihood, P(alive), and the chance of one purchase or more, two or more, and so on."""
@@ -80,9 +81,10 @@ class ScheduleReference:
             gone[index] = gaps + betaln(a + 1, b + len(bought) - 1) - betaln(a, b)
         log_likelihood, rng = logsumexp([alive, gone]), np.random.default_rng([seed, *bought])
         made, p_alive = np.zeros(horizon + 1), np.exp(logsumexp(alive) - log_likelihood)
+        churns = [self.churn(*cycle) for cycle in self.cycles]
         for node in rng.choice(alive.size, draws, p=np.exp(alive - logsumexp(alive)).ravel()):
             index, level = divmod(node, len(self.levels))
-            (a, b), last, seen, count = self.churn(*self.cycles[index]), bought[-1], now, 0
+            (a, b), last, seen, count = churns[index][:, level], bought[-1], now, 0
             staying = 1.0
             while True:
                 ahead = self.survival[

@@ -17,6 +17,7 @@ from wtyd.engines.options import ForecastOptions
 from wtyd.evaluation.additions import describe_additions
 from wtyd.model import ScheduleMixture
 from wtyd.model.schedules.cycles import Cycle, find_cycles
+from wtyd.model.schedules.law import SHAPE
 from wtyd.model.simulation import draw_latents, draw_purchases
 
 reference_for = runpy.run_path(str(ROOT / "benchmarks" / "reference.py"))["reference_for"]
@@ -37,7 +38,9 @@ SETTLED = dict.fromkeys(("lapses", "season", "anniversary", "dormancy", "correct
 
 
 def mixture(*additions):
-    return in_whole_days(network_of(), "schedules", *additions, today=TODAY, largest_k=12.0)
+    network = in_whole_days(network_of(), "schedules", *additions, today=TODAY, largest_k=12.0)
+    network.population.schedules.shape[list(SHAPE).index("churn_by_skips")] = 0.3
+    return network
 
 
 @pytest.fixture(scope="module")

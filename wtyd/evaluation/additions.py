@@ -74,7 +74,8 @@ def _classes(schedules: Schedules) -> dict[str, Any]:
     """For an average new customer: the chance of each cycle, how well it is kept, and the first chance of leaving."""
     share, weights = schedules.values.sigmoid().item(), schedules.log_weights.exp()
     a, b = (each[0] for each in schedules.churn(weights.new_zeros(1, len(schedules.effects))))
-    skips, _, off_cycle = schedules.levels @ (weights / weights.sum(1, keepdim=True)).T
+    by_level = weights / weights.sum(1, keepdim=True)
+    skips, _, off_cycle = schedules.levels @ by_level.T
     cycles = [
         {
             "cycle": cycle.name,
@@ -82,7 +83,7 @@ def _classes(schedules: Schedules) -> dict[str, Any]:
             "share": share * weights[index].sum().item(),
             "skips": skips[index].item(),
             "off_cycle": off_cycle[index].item(),
-            "churn": (a[index] / (a[index] + b[index])).item(),
+            "churn": (by_level * a / (a + b))[index].sum().item(),
         }
         for index, cycle in enumerate(schedules.cycles)
     ]

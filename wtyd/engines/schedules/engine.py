@@ -27,14 +27,15 @@ from wtyd.numerics.tables import bisect
 DISCOUNT_SLICES = 12  # of the horizon, each discounted at its middle
 LONGEST_KEPT = 400  # days of horizon whose tables are small enough to keep between calls
 SLIGHT = 1e-3  # a class with a smaller chance is left out of a customer's quantiles
-_LASTING = ("p_alive", "habit_rate", "alive_by_cycle", "rate_by_cycle")  # the scores that bear on a lifetime
+_LASTING = ("p_alive", "habit_rate", "alive_by_cycle", "rate_by_cycle", "churn_by_cycle")  # bear on a lifetime
 
 
 class MixtureEngine(PeriodicEngine):
     """Its scores have `p_schedule`, and the place of the likeliest cycle in `cycle`.
 
-    Three more are for its own use: `alive_by_cycle` [B, C] is the part of P(alive) that is on each cycle, and
+    Four more are for its own use: `alive_by_cycle` [B, C] is the part of P(alive) that is on each cycle, and
     `rate_by_cycle` [B, C] and `habit_rate` are the purchases a day of someone who is alive on it, or by habit.
+    `churn_by_cycle` [B, C, 2] holds the Beta's a and b for their chance of leaving from now on.
     """
 
     def __init__(self, network: AmortizedModel) -> None:
@@ -94,6 +95,7 @@ class MixtureEngine(PeriodicEngine):
             "cycle": own.weight.sum(2).argmax(1),
             "habit_rate": scores["rate_if_alive"],
             "alive_by_cycle": alive_by_cycle,
+            "churn_by_cycle": self._churn_to_come(histories, alive),
             "rate_by_cycle": (pace_by_cycle / alive_by_cycle).clamp(min=1e-9),
         }
         if options.renewal_theory:  # which is about habits
@@ -118,8 +120,10 @@ class MixtureEngine(PeriodicEngine):
         rates, ks = (each.double() for each in self._node_means(self._forecaster_for(1)))
         alive, node = (index < len(rates)) & ~histories.has_ended[:, None], index % len(rates)
 
-        cycle = node // own.weight.shape[2]
-        a, b = (each.expand(len(histories), -1).gather(1, cycle) for each in self.schedules.churn(histories.covariates))
+        a, b = (
+            each.flatten(1).expand(len(histories), -1).gather(1, node)
+            for each in self.schedules.churn(histories.covariates)
+        )
         churn = rng.beta(a.cpu().numpy(), (b + histories.frequency[:, None] + 1).cpu().numpy()).clip(1e-300, 1 - 1e-16)
         purchases = torch.from_numpy(np.ceil(rng.standard_exponential(churn.shape) / -np.log1p(-churn))).to(a)
         to_come = histories.total_time[:, None] + (purchases - 0.5) / rates[node]
@@ -137,7 +141,7 @@ class MixtureEngine(PeriodicEngine):
         own = {name: scores[name][rows].to(population.device) for name in _LASTING}
         age, bought = (each[rows].to(population.device) for each in (histories.total_time, histories.frequency))
         theta, habit = remaining.theta_of(population, histories, rows), _of_habit(own)
-        a, b = self._churn_to_come(histories, rows)
+        a, b = own["churn_by_cycle"].unbind(2)
 
         def gone(log_days: Tensor) -> Tensor:
             wait = log_days.exp()
@@ -152,23 +156,35 @@ class MixtureEngine(PeriodicEngine):
 
     @torch.no_grad()
     def purchases_after(self, histories: Histories, scores: Columns, days: float, discount: float) -> np.ndarray:
-        pace, wait, parts = scores["alive_by_cycle"] * scores["rate_by_cycle"], remaining.far_waits(days, discount), []
+        device, pace, parts = self.population.device, scores["alive_by_cycle"] * scores["rate_by_cycle"], []
+        wait, rates = remaining.far_waits(days, discount), self._forecaster_for(1).rates.cpu().double()
         for rows in torch.arange(len(histories)).split(2**12):
-            a, b = (each.cpu() for each in self._churn_to_come(histories, rows))
+            some = self.population.observed(histories[rows].to(device))
+            alive = self._on_schedule(some)[0].alive.flatten(1).cpu().double()
+            a, b = (each.flatten(1).cpu().expand_as(alive) for each in self.schedules.churn(some.covariates))
+            alive *= (scores["alive_by_cycle"][rows].sum(1) / alive.sum(1).clamp(min=1e-300))[:, None]
+            who, node = (alive > SLIGHT**2).nonzero().T
+            a, b = a[who, node], b[who, node] + (histories.frequency[rows[who]] + 1)
             if not discount and (a <= 1).any():
                 raise WtydError(remaining.INFINITE)
-            staying = log_staying(a, b, scores["rate_by_cycle"][rows] * wait[..., None]).exp()
-            parts.append(remaining.discounted_area((staying * pace[rows]).sum(2), days, discount))
+            area = remaining.discounted_area(log_staying(a, b, rates[node] * wait).exp(), days, discount)
+            parts.append(alive.new_zeros(len(rows)).index_add_(0, who, alive[who, node] * rates[node] * area))
         habit = _of_habit(scores)
         purchases = super().purchases_after(histories, habit, days, discount) + torch.cat(parts).numpy()
         # A head scales the mixture's rate, and so both classes'.
         unscaled = pace.sum(1) + habit["p_alive"] * habit["rate_if_alive"]
         return purchases * (scores["p_alive"] * scores["rate_if_alive"] / unscaled.clamp(min=1e-300)).numpy()
 
-    def _churn_to_come(self, histories: Histories, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """[b, C] the Beta's a and b for these customers, given that they have stayed so far."""
-        a, b = self.schedules.churn(histories.covariates[rows].to(self.population.device))
-        return a, b + (histories.frequency[rows, None].to(b.device) + 1)
+    def _churn_to_come(self, histories: Histories, alive: Tensor) -> Tensor:
+        """[B, C, 2] one Beta for each cycle, with the mean and the variance of its levels' mixture."""
+        a, b = (each.float() for each in self.schedules.churn(histories.covariates))
+        total, weight = a + b + (histories.frequency[:, None, None] + 1), alive + 1e-25
+        weight = weight / weight.sum(2, keepdim=True)
+        means = a / total
+        mean = (weight * means).sum(2)
+        variance = (weight * (means * (1 - means) / (total + 1) + (means - mean[..., None]).square())).sum(2)
+        concentration = (mean * (1 - mean) / variance - 1).clamp(min=0.1).double()
+        return torch.stack([concentration * mean, concentration * (1 - mean)], 2)
 
     @torch.no_grad()
     def _marginals(self, histories: Histories, rival: Tensor | None = None) -> Columns:

@@ -126,48 +126,34 @@ class ScheduleForecaster:
     def forecast(self, histories: Histories, alive: Tensor, ends: Sequence[int]) -> ScheduleForecast:
         """`alive` [B, C, L] is the chance of being alive at each node. The histories share their date."""
         different, columns = np.unique(np.array(ends, dtype=int), return_inverse=True)
-        a, b = self.schedules.churn(histories.covariates)
-        ends = different.tolist()
-        b, today = b + (histories.frequency[:, None] + 1), int(histories.now[0].floor())
-        a, silence = a.expand_as(b), histories.silence.round().long()
+        today, silence, ends = int(histories.now[0].floor()), histories.silence.round().long(), different.tolist()
+        a, b = (each.float() for each in self.schedules.churn(histories.covariates))
         at_least, by_end = (alive.new_zeros(len(alive), size) for size in (len(self.counts), len(ends)))
         expected, remaining = alive.new_zeros(len(alive)), alive.sum((1, 2))
         for index, by_count in enumerate(self.by_count):
-            if not len(rows := (alive[:, index].sum(1) > NEGLIGIBLE).nonzero()[:, 0]):
+            if not len(members := (alive[:, index].sum(1) > NEGLIGIBLE).nonzero()[:, 0]):
                 continue
-            by_age, place = self._remembered(index, today, silence[rows], ends)
-            levels, weight = by_age.shape[1], alive[rows, index]
-            nodes = place[:, None] * levels + torch.arange(levels, device=place.device)
-            averaged = torch.nn.functional.embedding_bag(
-                nodes, by_age.flatten(0, 1), mode="sum", per_sample_weights=weight
+            by_silence, places = self._remembered(index, today, silence[members], ends)
+            counts, at_once = (
+                self.counts[: by_count.shape[2]].float(),
+                max(CELLS_AT_ONCE // 4 // by_silence[0].numel(), 1),
             )
-            chance, unthinned = averaged.split([by_count.shape[2], len(ends) + 1], 1)
-
-            counts, own_a, own_b = self.counts[: by_count.shape[2]], a[rows, index, None], b[rows, index, None]
-            made = chance * self._staying(own_a, own_b, histories.frequency[rows], counts - 1)
-            spacing = spacing_of(counts)
-            at_least[rows, : len(counts)] += made
-            expected[rows] += (total := made @ spacing)
-            remaining[rows] -= (made / (own_a + own_b - 1).float().add(counts.float())) @ spacing * own_a[:, 0].float()
-            if ends:
-                # The counts give the total. This only spreads it, thinning each stretch at its middle purchase.
-                count = unthinned / weight.sum(1, keepdim=True)
-                added = count.diff(dim=1, prepend=torch.zeros_like(count[:, :1])).clamp(min=0)
-                before = (count - (added + count.clamp(max=1)) / 2).clamp(min=0)
-                thinned = (
-                    added * (before / (own_b.float() + (own_a.float() - 1) / 2)).log1p_().mul_(-own_a.float()).exp_()
-                ).cumsum(1)
-                by_end[rows] += thinned[:, :-1] * (total / thinned[:, -1].clamp(min=1e-30))[:, None]
+            for rows, place in zip(members.split(at_once), places.split(at_once), strict=True):
+                own_a, own_b = ((each if len(each) == 1 else each[rows])[:, index, :, None] for each in (a, b))
+                own_b, weight = own_b + (histories.frequency[rows, None, None] + 1), alive[rows, index, :, None]
+                chance, unthinned = by_silence.index_select(0, place).split([len(counts), len(ends) + 1], 2)
+                churn = own_a / (own_a + own_b + (counts - 1))  # after each count of purchases
+                made = (chance * weight).mul_(_staying(own_a, own_b, counts, churn))
+                each_count, spacing = made.sum(1), spacing_of(counts)
+                at_least[rows, : len(counts)] += each_count
+                expected[rows] += each_count @ spacing
+                remaining[rows] -= made.mul_(churn).sum(1) @ spacing
+                if ends:
+                    share = weight / weight.sum(1, keepdim=True)
+                    means = ((each * share).sum(1) for each in (unthinned, own_a, own_b))
+                    by_end[rows] += _shares_by_end(*means) * (each_count @ spacing)[:, None]
         by_end = by_end.index_select(1, torch.from_numpy(columns).to(by_end.device))
         return ScheduleForecast(self.counts, at_least, expected.double(), by_end, remaining.clamp(min=0).double())
-
-    def _staying(self, a: Tensor, b: Tensor, frequency: Tensor, more: Tensor) -> Tensor:
-        """[B, M] the chance of staying on after `more` purchases. Without covariates, the frequency decides it."""
-        if len(self.schedules.effects):
-            return log_staying(a, b, more).clamp(min=-50).exp().float()
-        different, place = frequency.unique(return_inverse=True)
-        example = torch.zeros_like(different).scatter_(0, place, torch.arange(len(place), device=place.device))
-        return log_staying(a[example], b[example], more).clamp(min=-50).exp().float().index_select(0, place)
 
     def _remembered(self, index: int, today: int, silence: Tensor, ends: Sequence[int]) -> tuple[Tensor, Tensor]:
         """One cycle's `_by_silence`, and each customer's row of it. A log's blocks all ask for the same rows."""
@@ -225,3 +211,22 @@ class ScheduleForecaster:
             on_time, late = (((before - after) / before[1])[:, own] * alive[rows, index]).sum(2)
             wait[rows] = torch.where(on_time >= late, torch.from_numpy(options[0] - different).to(wait)[own], 1)
         return wait
+
+
+def _staying(a: Tensor, b: Tensor, counts: Tensor, churn: Tensor) -> Tensor:
+    """[..., M] the chance of staying until each of `counts` purchases, given the `churn` after each."""
+    if len(counts) < counts[-1]:  # some are left out
+        return log_staying(a.double(), b.double(), counts - 1).clamp(min=-40).exp().float()
+    stays = 1 - churn
+    return stays.cumprod(-1).clamp_(min=1e-17).div_(stays.clamp_(min=1e-7))
+
+
+def _shares_by_end(count: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """[B, E] how a total is spread, from the purchases [B, E + 1] by each end and by the horizon if no one left.
+
+    Each stretch is thinned by about the chance of staying until its middle purchase.
+    """
+    added = count.diff(dim=1, prepend=torch.zeros_like(count[:, :1])).clamp(min=0)
+    before = (count - (added + count.clamp(max=1)) / 2).clamp(min=0)
+    thinned = (added * (-a * (before / (b + (a - 1) / 2)).log1p()).exp()).cumsum(1)
+    return thinned[:, :-1] / thinned[:, -1:].clamp(min=1e-30)

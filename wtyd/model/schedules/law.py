@@ -36,6 +36,8 @@ SHAPE = {
     "pause_sharpness": (math.log(2), math.log(1.2), math.log(4)),
     "churn_odds": (-2.7, -9.0, 2.0),  # log, of the mean chance of leaving after a purchase, on a monthly cycle
     "churn_slope": (0.5, -0.5, 1.5),  # of those log odds in the cycle's log length
+    # And in the logs of a level's three figures, over their means: those who keep a schedule badly may leave it sooner.
+    **dict.fromkeys(("churn_by_skips", "churn_by_jitter", "churn_by_off_cycle"), (0.0, -1.0, 1.0)),
     "churn_concentration": (math.log(12), math.log(0.5), math.log(2000)),  # log(a + b)
     # Where cancellations are known: the log odds that one is, and the log cycles from the last purchase to its date.
     "end_odds": (0.0, -9.0, 7.0),
@@ -69,11 +71,13 @@ class Schedules(Addition):
         return self.values + self._shifts(covariates)[:, 0]
 
     def churn(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
-        """[B or 1, C] the Beta's a and b for the chance of leaving after a purchase."""
+        """[B or 1, C, L] the Beta's a and b for the chance of leaving after a purchase."""
         lengths = self.shape.new_tensor([math.log(cycle.days / MONTH) for cycle in self.cycles])
         log_odds = (self._value("churn_odds") + self._value("churn_slope") * lengths)[None]
         if len(self.effects):
             log_odds = (log_odds + self._shifts(covariates)[:, 1:]).clamp(-15, 15)
+        slopes = torch.stack([self._value(f"churn_by_{name}") for name in ("skips", "jitter", "off_cycle")])
+        log_odds = log_odds[..., None] + slopes @ (self.levels.log() - self.levels.log().mean(1, keepdim=True))
         concentration = self._value("churn_concentration").exp()
         return concentration * log_odds.sigmoid(), concentration * (-log_odds).sigmoid()
 

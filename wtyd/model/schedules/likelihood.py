@@ -39,6 +39,7 @@ class ScheduleLikelihood:
 
     def __init__(self, histories: Histories) -> None:
         self.histories, device = histories, histories.gaps.device
+        self.frequencies, self.frequency_place = histories.frequency.unique(return_inverse=True)
         self.gaps = Spans.of(*dated_gaps(histories), device)
         today, silence = (each.long().cpu().numpy() for each in (histories.now.floor(), histories.silence.round()))
         place, keys = pd.factorize((today << 24) + silence)
@@ -61,14 +62,18 @@ class ScheduleLikelihood:
             table = torch.cat(chances, 1).clamp(min=TINY).log().float()
             log_gaps = embedding_bag(gaps.place, table, histories.start, mode="sum").view_as(stays)
 
-        (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None].double()
-        leaves = (a / (a + b + repeats)).float()[..., None]
+        (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None, None]
+        if is_shared := len(a) == 1:  # then the frequency alone decides
+            repeats = self.frequencies[:, None, None]
+        leaves, log_reached = (a / (a + b + repeats)).float(), log_staying(a, b, repeats).float()
+        if is_shared:
+            leaves, log_reached = (each.index_select(0, self.frequency_place) for each in (leaves, log_reached))
         stays = stays * (1 - leaves)
         if not histories.ended.isnan().all():
             stays = stays * ~histories.has_ended[:, None, None]
             leaves = leaves * schedules.leaving_seen(histories).float()[..., None]
         either = stays + leaves
-        return log_gaps + either.log() + log_staying(a, b, repeats).float()[..., None], stays / either
+        return log_gaps + either.log() + log_reached, stays / either
 
     def posterior(self, schedules: Schedules) -> "SchedulePosterior":
         log_likelihood, alive = self.by_node(schedules)

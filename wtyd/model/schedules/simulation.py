@@ -18,7 +18,7 @@ def draw_scheduled(
     for index, cycle in enumerate(schedules.cycles):
         for level, survival in enumerate(schedules.survival(cycle, lengths).T.numpy()):
             rows = np.flatnonzero(node == index * len(LEVELS) + level)
-            at, churn = born[rows], rng.beta(a[index], b[index], len(rows))
+            at, churn = born[rows], rng.beta(a[index, level], b[index, level], len(rows))
             while len(rows):
                 at = at + cycle.calendar_days(at, np.searchsorted(-survival, -rng.random(len(rows))))
                 kept = (rng.random(len(rows)) > churn) & (at <= end)
