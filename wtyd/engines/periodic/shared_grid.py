@@ -50,11 +50,13 @@ class SharedGrid:
         spacing: float = STEP,
         tail: float = TAIL,
         oval: bool = False,
+        with_errors: bool = True,
     ) -> "SharedGrid":
         """For the average customer's parameters, and those whose log rate is up to `margin` away from them.
 
         An `oval` grid leaves out the corners, where k and the rate are both unlikely. Where k has a cap, the nodes
-        thin out wherever no history can be sharp, and reach further into the tails instead.
+        thin out wherever no history can be sharp, and reach further into the tails instead. A fit has no use for
+        the errors, which take most of the time.
         """
         values, renewal = population.values(), population.renewal
         theta = {name: each.cpu() for name, each in population.average_theta().items()}
@@ -97,10 +99,11 @@ class SharedGrid:
             log_rate, width = _rule(
                 max(low, knee - (DEEPEST if largest_k else 60)), knee, high, step, GOLDEN * row % 1, stretch
             )
-            scale = math.sqrt(max(each, 0.25))
-            error = _aliasing(
-                counts + 1 + shape / scale**2, scale * np.minimum(width / stretch(log_rate), 2 * step)[:, None]
-            )
+            scale, error = math.sqrt(max(each, 0.25)), np.zeros((len(width), len(SHARES)))
+            if with_errors:
+                error = _aliasing(
+                    counts + 1 + shape / scale**2, scale * np.minimum(width / stretch(log_rate), 2 * step)[:, None]
+                )
             error[[0, -1]] = edge
             columns = (np.full(len(width), log_k[row]), log_rate, np.log(width * height[row]))
             rows.append((*columns, (error + error_in_k[row]).clip(min=1e-6)))

@@ -151,9 +151,11 @@ class PeriodicSurface:
             gaps = min(gaps, 4)
         margin = MARGIN + population.structure.covariate_spread
         spacing, tail, most_nodes = ROUGH if self.rough else FITTING
-        self.grid = grid or SharedGrid.of(population, gaps, margin, spacing, tail)
+        self.grid = grid or SharedGrid.of(population, gaps, margin, spacing, tail, with_errors=False)
         if not grid and population.structure.largest_k and (nodes := len(self.grid.log_k)) > most_nodes:
-            self.grid = SharedGrid.of(population, max(gaps * most_nodes // nodes, 3), margin, spacing, tail)
+            self.grid = SharedGrid.of(
+                population, max(gaps * most_nodes // nodes, 3), margin, spacing, tail, with_errors=False
+            )
         # Each piece's gradient passes back through the tables, so it has to be long beside them.
         sizes = population.is_subscriber(self.histories).unique_consecutive(return_counts=True)[1]
         groups = torch.arange(len(frequency)).split(sizes.tolist())
@@ -170,18 +172,23 @@ class PeriodicSurface:
         if (schedules := self.population.schedules) is None:
             return self._maximize_habit(steps)
         fit = ScheduleFit(self.histories, self.repeats, None if self.allowed is None else self.allowed.any(1))
+        enough, top = max(ROUND_TOLERANCE * self.tolerance, 1.0), None
         for _ in range(MOST_ROUNDS):
             with torch.no_grad():
                 habit = torch.cat(self.map_pieces(lambda piece: piece.posterior.log_likelihood.cpu()))
                 gain = fit.improve(schedules, habit)
                 is_settled = fit.posterior_odds(schedules, habit) > SETTLED_ODDS
+            if top and gain < self.tolerance:  # the habit has no more to gain than that
+                self._on_schedule.clear()
+                break
             thinned = self._thinned(is_settled)
-            point, reached = thinned._maximize_habit(steps)
+            top = thinned._maximize_habit(steps)
             self.curvature = thinned.curvature
             self.lay_out(thinned.grid)
-            if gain < max(ROUND_TOLERANCE * self.tolerance, 1.0) or not steps:
+            if gain < enough or not steps:
                 break
-        return point, reached
+        assert top is not None
+        return top
 
     def _thinned(self, is_settled: Tensor) -> "PeriodicSurface":
         """With a few histories standing for all that are surely on a schedule, and only say how large that class is."""

@@ -147,11 +147,9 @@ class ScheduleForecaster:
                 each_count, spacing = made.sum(1), spacing_of(counts)
                 at_least[rows, : len(counts)] += each_count
                 expected[rows] += each_count @ spacing
-                remaining[rows] -= made.mul_(churn).sum(1) @ spacing
                 if ends:
-                    share = weight / weight.sum(1, keepdim=True)
-                    means = ((each * share).sum(1) for each in (unthinned, own_a, own_b))
-                    by_end[rows] += _shares_by_end(*means) * (each_count @ spacing)[:, None]
+                    by_end[rows] += (_shares_by_end(unthinned, own_a, own_b) * (made @ spacing)[..., None]).sum(1)
+                remaining[rows] -= made.mul_(churn).sum(1) @ spacing
         by_end = by_end.index_select(1, torch.from_numpy(columns).to(by_end.device))
         return ScheduleForecast(self.counts, at_least, expected.double(), by_end, remaining.clamp(min=0).double())
 
@@ -222,11 +220,11 @@ def _staying(a: Tensor, b: Tensor, counts: Tensor, churn: Tensor) -> Tensor:
 
 
 def _shares_by_end(count: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """[B, E] how a total is spread, from the purchases [B, E + 1] by each end and by the horizon if no one left.
+    """[..., E] how a total is spread, from the purchases [..., E + 1] by each end and by the horizon if no one left.
 
     Each stretch is thinned by about the chance of staying until its middle purchase.
     """
-    added = count.diff(dim=1, prepend=torch.zeros_like(count[:, :1])).clamp(min=0)
-    before = (count - (added + count.clamp(max=1)) / 2).clamp(min=0)
-    thinned = (added * (-a * (before / (b + (a - 1) / 2)).log1p()).exp()).cumsum(1)
-    return thinned[:, :-1] / thinned[:, -1:].clamp(min=1e-30)
+    added = count.diff(dim=-1, prepend=torch.zeros_like(count[..., :1])).clamp_(min=0)
+    before = (count - (added + count.clamp(max=1)) / 2).clamp_(min=0)
+    thinned = before.div_(b + (a - 1) / 2).log1p_().mul_(-a).clamp_(min=-40).exp_().mul_(added).cumsum(-1)
+    return thinned[..., :-1] / thinned[..., -1:].clamp(min=1e-30)
