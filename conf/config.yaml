@@ -62,7 +62,7 @@ early_stopping:
 newton:
   enabled: true
   steps: 60
-  customers: 262144 # the sample that the population is fitted on, or all
+  customers: null # how many to fit the population on, or all. Null is at most 262,144, sampled further if need be
   correct_rounding: true # accepted for older scripts; whole_periods does its job
 
 parameter_intervals:

@@ -124,8 +124,13 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--trust", action="store_true", help="load parts from outside wtyd, running their code")
     compare = command(_compare)
     compare.add_argument("runs", nargs="+", metavar="RUN_DIR")
-    ranking = "the holdout's density, which judges models, or the gap to the exact likelihood, which judges encoders"
-    compare.add_argument("--by", default="log_predictive", choices=("log_predictive", "inference_gap"), help=ranking)
+    ranking = (
+        "the holdout's density, which judges models; its deviance, which judges forecasts and so heads; "
+        "or the gap to the exact likelihood, which judges inference"
+    )
+    compare.add_argument(
+        "--by", default="log_predictive", choices=("log_predictive", "deviance", "inference_gap"), help=ranking
+    )
     study = command(_study, "name")
     study.epilog = "docs/paper.md lists the studies. Their sizes may follow, such as datasets=40."
     study.add_argument("--out", required=True, metavar="DIR")

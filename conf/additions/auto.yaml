@@ -9,4 +9,5 @@ schedules: auto
 season: auto
 anniversary: auto
 dormancy: auto
+cohorts: auto
 correction: auto

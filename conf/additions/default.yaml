@@ -7,5 +7,6 @@ schedules: null # null follows heterogeneity
 season: null
 anniversary: null
 dormancy: null
+cohorts: null
 correction: null
 calendar: null # a table of dated promotions, holidays or closures

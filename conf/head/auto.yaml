@@ -1,6 +1,6 @@
-# The linear head, wherever the backtests support it.
+# The linear head or the neural one, whichever the backtests support, if either.
 defaults:
-  - linear
+  - neural
   - _self_
 
 name: auto

@@ -75,6 +75,8 @@ def _retailer(config: Mapping[str, Any]) -> Population:
 
     if config["calendar"] is not None:
         raise WtydError("A calendar's effects have to be learned. Train with it, and simulate from that model.")
+    if config["cohorts"] is True:
+        raise WtydError("A trend over cohorts is tied to the dates of a training log, and is not simulated. Remove it.")
     population = as_retailer(build_network(config).population)
     asked = [name for name in ("season", *COMPONENTS) if config[name] is True]
     if asks_for_schedules(config):

@@ -89,7 +89,11 @@ class Customers:
         columns = (gaps, frequency, last - first, until - first)
         coded = (coding or Coding()).encode(self.covariate_table(), len(self))
         now, ended = np.full(len(self), float(until)), self._ends(last, until) - first
-        return Histories(*(torch.from_numpy(column) for column in (*columns, coded, now, ended)))
+        histories = Histories(*map(torch.from_numpy, (*columns, coded, now, ended)))
+        if self.amounts is None:
+            return histories
+        amounts = (self.amounts[self.start], self.amounts[known & self.is_repeat])
+        return histories.with_amounts(*map(torch.from_numpy, amounts))
 
     def _ends(self, last: np.ndarray, until: float) -> np.ndarray:
         """[n] the ends that hold at `until`, as `Histories.ended` has them. One before the `last` purchase does not."""

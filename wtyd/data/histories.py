@@ -40,6 +40,8 @@ class Histories:
     covariates: Tensor  # [B, C], coded
     now: Tensor = None  # type: ignore[assignment]  # [B] the cutoff in days since 1970; NaN where no date is known
     ended: Tensor = None  # type: ignore[assignment]  # [B]
+    amounts: Tensor | None = None
+    """[B + G] of the first purchases, then of the repeats. Read them as `first_amount` and `repeat_amounts`."""
 
     def __post_init__(self) -> None:
         for name in ("now", "ended"):
@@ -65,7 +67,12 @@ class Histories:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Histories"]) -> "Histories":
-        return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls) if field.name != "amounts")
+        joined = cls(*(torch.cat(column) for column in columns))
+        if all(part.amounts is None for part in parts):
+            return joined
+        first, repeats = zip(*((part.first_amount, part.repeat_amounts) for part in parts), strict=True)
+        return joined.with_amounts(torch.cat(first), torch.cat(repeats))
 
     def __len__(self) -> int:
         return len(self.frequency)
@@ -78,15 +85,35 @@ class Histories:
         gaps = shift.repeat_interleave(frequency)
         gaps += torch.arange(len(gaps), device=gaps.device)
         others = (self.recency, self.total_time, self.covariates, self.now, self.ended)
-        return Histories(self.gaps.index_select(0, gaps), frequency, *(each.index_select(0, rows) for each in others))
+        chosen = Histories(self.gaps.index_select(0, gaps), frequency, *(each.index_select(0, rows) for each in others))
+        if self.amounts is None:
+            return chosen
+        return chosen.with_amounts(self.first_amount.index_select(0, rows), self.repeat_amounts.index_select(0, gaps))
+
+    def with_amounts(self, first: Tensor, repeats: Tensor) -> "Histories":
+        """With the amounts of the `first` purchases [B], and of the `repeats` [G] that end each gap."""
+        return replace(self, amounts=torch.cat([first, repeats]))
+
+    def without_amounts(self) -> "Histories":
+        return self if self.amounts is None else replace(self, amounts=None)
+
+    @property
+    def first_amount(self) -> Tensor:
+        """[B], NaN where unknown."""
+        return torch.full_like(self.recency, torch.nan) if self.amounts is None else self.amounts[: len(self)]
+
+    @property
+    def repeat_amounts(self) -> Tensor:
+        """[G] of the purchase that ends each gap, NaN where unknown."""
+        return torch.full_like(self.gaps, torch.nan) if self.amounts is None else self.amounts[len(self) :]
 
     def without_gaps(self) -> "Histories":
         """The same times and covariates with no ITTs, which is cheap to index many times over."""
-        return replace(self, gaps=self.gaps[:0], frequency=torch.zeros_like(self.frequency))
+        return replace(self, gaps=self.gaps[:0], frequency=torch.zeros_like(self.frequency), amounts=None)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Histories":
-        moved = (getattr(self, field.name).to(device, non_blocking=non_blocking) for field in fields(self))
-        return Histories(*moved)
+        held = {field.name: each for field in fields(self) if (each := getattr(self, field.name)) is not None}
+        return Histories(**{name: each.to(device, non_blocking=non_blocking) for name, each in held.items()})
 
     @cached_property
     def start(self) -> Tensor:
@@ -161,7 +188,7 @@ class Histories:
         return key + np.diff(running[np.append(0, self.frequency.cumsum(0).cpu().numpy())])
 
     def distinct(self) -> tuple["Histories", Tensor]:
-        """The different histories, and [B] the place of each customer's among them.
+        """The different histories, without their amounts, and [B] the place of each customer's among them.
 
         In a daily log the one-time buyers alone collapse to a row a day.
         """
@@ -169,7 +196,7 @@ class Histories:
         example = np.empty(len(keys), dtype=np.int64)
         example[place] = np.arange(len(self))
         device = self.gaps.device
-        return self[torch.from_numpy(example).to(device)], torch.from_numpy(place).to(device)
+        return self.without_amounts()[torch.from_numpy(example).to(device)], torch.from_numpy(place).to(device)
 
     def chunks(self, customers: int, rows: Tensor | None = None) -> list[Tensor]:
         """Runs of positions, in all rows or in `rows`, that each weigh about as much as `customers` short histories."""
@@ -183,7 +210,8 @@ class Histories:
         known = self.elapsed <= total_time[self.owner] * (1 + 1e-7)
         counts, now = (self.sum(known.long()), self.sum(self.gaps * known)), self.now - (self.total_time - total_time)
         ended = torch.where(self.ended > total_time, torch.inf, self.ended)
-        return Histories(self.gaps[known], *counts, total_time, self.covariates, now, ended)
+        earlier = Histories(self.gaps[known], *counts, total_time, self.covariates, now, ended)
+        return earlier if self.amounts is None else earlier.with_amounts(self.first_amount, self.repeat_amounts[known])
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:

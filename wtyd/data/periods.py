@@ -89,4 +89,8 @@ class Periods:
         first, bought = self.index(born), self.index(born[histories.owner] + histories.elapsed)
         gaps = self.days * (bought - torch.where(histories.position > 0, bought.roll(1), first[histories.owner]))
         counts = (histories.sum((gaps > 0).long()), histories.sum(gaps), self.days * (last - first))
-        return Histories(gaps[gaps > 0], *counts, histories.covariates, middle, ended)
+        snapped = Histories(gaps[gaps > 0], *counts, histories.covariates, middle, ended)
+        if histories.amounts is None:
+            return snapped
+        # A period keeps the amount of its first purchase, which is enough to tell large orders from small.
+        return snapped.with_amounts(histories.first_amount, histories.repeat_amounts[gaps > 0])

@@ -18,6 +18,7 @@ _NAMES = {
     "season": "a season",
     "anniversary": "an anniversary",
     "dormancy": "dormancy",
+    "cohorts": "a trend over cohorts",
     "correction": "a learned correction",
 }
 
@@ -65,8 +66,15 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
         sentences.append(
             f"Of the habitual buyers who leave, {recorded['habit']:.0%} get a date of leaving{on_schedule}."
         )
+    if cohorts := population.cohorts:
+        first, latest = cohorts.factors()
+        described["cohorts"] = {"power": cohorts.values.item(), "first": first, "latest": latest}
+        sentences.append(
+            f"The latest customers buy at {latest:.2f} times the rate of those who came in the middle of the log."
+        )
     if fitted.head:
         described["correction"] = fitted.head.describe()
+    described["head_deviance"] = dict(fitted.record.head_deviance)
     return described | {"sentences": sentences}
 
 

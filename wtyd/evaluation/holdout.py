@@ -13,6 +13,7 @@ from torchmetrics import MeanAbsoluteError, MeanMetric, MeanSquaredError, Metric
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
+from wtyd.evaluation.deviance import deviance
 from wtyd.inference.parallel import Columns, ProcessGroup
 from wtyd.predict.customers.outcomes import count_purchases
 from wtyd.predict.customers.scoring import log_likelihood, score
@@ -82,6 +83,7 @@ class Holdout:
             self._update(f"{prefix}rmse", MeanSquaredError, forecast, actual, squared=False)
             self._update(f"{prefix}predicted", SumMetric, forecast)
         self._update("actual", SumMetric, actual)
+        self._update("deviance", MeanMetric, torch.from_numpy(deviance(actual.numpy(), predicted.numpy())))
         self._update("variance", SumMetric, scores["variance"])
         self._update("log_predictive", MeanMetric, outcome.log_predictive)
         inside = (scores["purchases_low"] <= actual) & (actual <= scores["purchases_high"])

@@ -6,11 +6,17 @@ from torch import Tensor
 from wtyd.inference.parallel import Columns
 
 
-def scaled(scores: Columns, factor: Tensor, interval: float) -> Columns:
-    """The `scores` of customers who buy `factor` [B] times as fast, as far as one purchase a period allows."""
+def scaled(scores: Columns, factor: Tensor, interval: float, hazard_factor: Tensor | None = None) -> Columns:
+    """The `scores` of customers who buy `factor` [B] times as much, as far as one purchase a period allows.
+
+    The hazard of their first purchase is multiplied by `hazard_factor` [B], or without one by `factor` too.
+    """
     p_alive, before, periods = scores["p_alive"], scores["expected_purchases"], scores["periods"]
     log_quiet = (-(scores["p_active"] / p_alive.clamp(min=1e-300)).clamp(max=1)).log1p()  # for someone alive
-    p_active = -p_alive * (factor * log_quiet).expm1()
+    p_active = -p_alive * ((factor if hazard_factor is None else hazard_factor) * log_quiet).expm1()
+    if hazard_factor is not None:
+        # The chance gives way to the count, whose factor is then the same for every horizon.
+        p_active = p_active.maximum(factor * before / periods.clamp(min=1)).minimum(factor * before).minimum(p_alive)
     expected = (factor * before).minimum(periods * p_active).maximum(p_active)
     factor = torch.where(periods > 0, expected / before.clamp(min=1e-300), factor)
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtyd.heads.base import Examples, Head, HeadInputs
+from wtyd.heads.base import Head
+from wtyd.heads.examples import Examples, HeadInputs
 
 FEATURES = ("recent", "latest", "pace", "overdue", "tenure", "frequency")
 PRIOR_PRECISION = 20.0  # of each coefficient; from 5 to 100 made no difference on the real logs
@@ -33,7 +34,7 @@ class LinearHead(Head):
         designs = [features(each.inputs).cpu().numpy() for each in examples]
         expected = torch.cat([each.expected for each in examples]).cpu().numpy()
         actual = torch.cat([each.actual for each in examples]).cpu().numpy()
-        self.coefficients.copy_(torch.from_numpy(_regress(designs, expected, actual)))
+        self.coefficients.copy_(torch.from_numpy(regress(designs, expected, actual)))
 
     def forward(self, inputs: HeadInputs) -> Tensor:
         return features(inputs) @ self.coefficients
@@ -61,7 +62,7 @@ def features(inputs: HeadInputs) -> Tensor:
     return torch.stack([*surprises, pace * gap + 0.03, overdue, tenure, count + 1.0], 1).log()
 
 
-def _regress(designs: Sequence[np.ndarray], offset: np.ndarray, count: np.ndarray) -> np.ndarray:
+def regress(designs: Sequence[np.ndarray], offset: np.ndarray, count: np.ndarray) -> np.ndarray:
     """The coefficients, by Newton steps. Each origin has a design of its own, and a free level for its shocks."""
     levels = np.eye(len(designs)).repeat([len(each) for each in designs], axis=0)
     design, weight = np.hstack([np.vstack(designs), levels]), 1 / (1 + offset / DISPERSION)

@@ -13,6 +13,7 @@ from wtyd.errors import WtydError
 from wtyd.model.additions import Addition
 from wtyd.model.clock import Clock
 from wtyd.model.ends import KnownEnds
+from wtyd.model.cohorts import CohortTrend
 from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity
 from wtyd.model.hypernetworks import GlobalPrior, Hypernetwork
 from wtyd.model.lifetime.base import Lifetime
@@ -83,6 +84,9 @@ class Population(nn.Module):
 
     def _set_structure(self, structure: Structure | None) -> None:
         self._structure, self.components, self.clock = structure, nn.ModuleDict(), Clock(structure)
+        self.cohorts: CohortTrend | None = None
+        if structure and "cohorts" in structure.additions:
+            self.cohorts = CohortTrend(structure, self.declared, self.blocks)
         for name, kind in COMPONENTS.items():
             if structure and name in structure.additions:
                 self.components[name] = kind(structure.typical_gap)
@@ -125,14 +129,26 @@ class Population(nn.Module):
         return "k" in self.names and bool((self.low < self.high)[self.names.index("k")])
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether every customer has the same parameters."""
+        return not (self.cohorts or self.prior.movable.any())
+
+    @property
+    def spread(self) -> float:
+        """How far covariates and cohorts move most customers' log rate or log k. Shared grids have to cover that."""
+        by_cohort = max(abs(math.log(each)) for each in self.cohorts.factors()) if self.cohorts else 0.0
+        return self.structure.covariate_spread + by_cohort
+
+    @property
     def has_networks(self) -> bool:
-        """Whether a part has weights that only the gradient steps train."""
-        networks = [
-            self.renewal_weights,
-            self.lifetime_weights,
-            self.prior if self.prior.linear_weights() is None else None,
-        ]
-        return any(list(each.parameters()) for each in networks if each is not None)
+        """Whether a part has weights that Newton steps do not move."""
+        return bool(self.network_weights())
+
+    def network_weights(self) -> list[nn.Parameter]:
+        networks = [self.renewal_weights, self.lifetime_weights]
+        if self.prior.linear_weights() is None:
+            networks.append(self.prior)
+        return [weight for network in networks if network is not None for weight in network.parameters()]
 
     def additions(self) -> dict[str, Addition]:
         return {name.rpartition(".")[2]: part for name, part in self.named_modules() if isinstance(part, Addition)}
@@ -206,7 +222,8 @@ class Population(nn.Module):
     def coordinates(self, histories: Histories) -> Tensor:
         """[B, P] each customer's log coordinates (Eq. 7)."""
         intercept = torch.where(self.low < self.high, self.intercept, self.intercept.detach())
-        return intercept + self.prior(histories.covariates)
+        coordinates = intercept + self.prior(histories.covariates)
+        return coordinates + self.cohorts(histories) if self.cohorts else coordinates
 
     def theta(self, coordinates: Tensor) -> Theta:
         return dict(zip(self.names, (self.link.T @ coordinates.T).exp(), strict=True))

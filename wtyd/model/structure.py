@@ -43,7 +43,7 @@ class Structure:
     """The length of the training log."""
     typical_gap: float
     additions: tuple[str, ...] = ()
-    """Any of `lapses`, `schedules`, `dormancy`, `anniversary` and `season`; and `ends` for known cancellations."""
+    """Any of `lapses`, `schedules`, `dormancy`, `anniversary`, `season` and `cohorts`; `ends` for cancellations."""
     calendar: EventCalendar | None = None
     billing_cycles: tuple[tuple[int, int], ...] = ()
     """Only in older model files: the fewest and the most days in each cycle on which subscribers were found."""

@@ -88,6 +88,8 @@ class FitRecord:
     choices: Mapping[str, Choice] = field(default_factory=dict)
     backtests: Sequence[BacktestResult] = ()
     model_error: ModelError | None = None
+    head_deviance: Mapping[str, float] = field(default_factory=dict)
+    """For each head that was tried: the deviance for customers whom it had not seen, over the model's own."""
 
     # The Newton steps
     converged: bool = False

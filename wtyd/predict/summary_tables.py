@@ -6,7 +6,7 @@ from typing import Any
 from wtyd.data.tables.rfm import PRESETS
 from wtyd.errors import WtydError
 
-_NEED_DATES = ("correction", "dormancy", "anniversary", "season", "lapses", "whole_periods")
+_NEED_DATES = ("correction", "cohorts", "dormancy", "anniversary", "season", "lapses", "whole_periods")
 
 
 def require_poisson(config: Mapping[str, Any], memoryless: bool, variational: bool) -> None:
@@ -18,7 +18,7 @@ def require_poisson(config: Mapping[str, Any], memoryless: bool, variational: bo
             f"Give the order log, or use {PRESETS}{without}."
         )
     added = [] if config["calendar"] is None else ["calendar"]
-    added += [name for name in _NEED_DATES if config[name]]
+    added += [name for name in _NEED_DATES if config.get(name)]
     added += [f"spend.{name}" for name, asked in config["spend"].items() if asked and name != "name"]
     if added:
         raise WtydError(

@@ -52,6 +52,9 @@ def _from_format_2(description: Description, tensors: Tensors) -> tuple[Descript
         }
         for name, value in old.get("correction", {}).items():
             tensors = tensors | {f"head.{name}": torch.tensor(value, dtype=torch.float64)}
+        if "correction" in old:  # it does not know whom it learned from, so it applies to everyone
+            endless = torch.full((2,), torch.inf, dtype=torch.float64)
+            tensors = tensors | {"head.support.low": -endless, "head.support.high": endless}
 
     record.pop("rounding_corrected", None)  # it is true of every model in whole periods, and of no other
     if intervals := record.pop("intervals", None):  # the BG/BB kept these, and no covariance

@@ -119,7 +119,13 @@ def build(description: dict[str, Any], *, with_head: bool = False, trust: bool) 
     else:
         structure = Structure.from_plain(description["structure"]) if description["structure"] else None
         network = build_network(config, len(Coding.from_plain(description["coding"]).columns), structure, trust=trust)
-    return assemble(description, network.eval(), build_head(config, trust=trust).eval() if with_head else None)
+    return assemble(
+        description,
+        network.eval(),
+        build_head(config, len(Coding.from_plain(description["coding"]).columns), trust=trust).eval()
+        if with_head
+        else None,
+    )
 
 
 def assemble(description: dict[str, Any], network: Network, head: Head | None = None) -> Fitted:

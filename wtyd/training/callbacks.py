@@ -17,8 +17,8 @@ from wtyd.training.algorithm import VariationalEM
 class BestWeights(EarlyStopping):
     """Lightning's early stopping, which begins at `min_steps` and keeps the weights of its best evaluation."""
 
-    def __init__(self, monitor: str, settings: Config) -> None:
-        super().__init__(monitor, settings["min_delta"], settings["patience"], mode="max", check_finite=False)
+    def __init__(self, monitor: str, settings: Config, mode: str = "max") -> None:
+        super().__init__(monitor, settings["min_delta"], settings["patience"], mode=mode, check_finite=False)
         self.min_steps = settings["min_steps"]
         self.best: dict[str, Any] = {"score": -math.inf, "step": None, "weights": None}
 
@@ -28,7 +28,8 @@ class BestWeights(EarlyStopping):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step >= self.min_steps and not trainer.sanity_checking:
             self._run_early_stopping_check(trainer)
-            if (score := trainer.callback_metrics[self.monitor].item()) > self.best["score"]:
+            score = trainer.callback_metrics[self.monitor].item() * (1 if self.mode == "max" else -1)
+            if score > self.best["score"]:
                 weights = {name: values.clone() for name, values in pl_module.state_dict().items()}
                 self.best = {"score": score, "step": trainer.global_step, "weights": weights}
 
@@ -61,9 +62,10 @@ class LatestCheckpoint(Callback):
         checkpoint["finished"] = trainer.should_stop
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get("finished") and isinstance(pl_module, VariationalEM):
+        if checkpoint.get("finished"):
             trainer.should_stop = True
-            pl_module.replay_log()  # no step is left, so Lightning never reaches `on_train_start`
+            if isinstance(pl_module, VariationalEM):
+                pl_module.replay_log()  # no step is left, so Lightning never reaches `on_train_start`
 
 
 class StepProgress(Callback):

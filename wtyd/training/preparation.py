@@ -79,11 +79,11 @@ class Prepared:
     def source(self) -> Source:
         return Source(self.data.histories, self.data.folds, self.data.coding)
 
-    def identity(self) -> str:
-        """A checkpoint is resumed only by a run with the same settings and the same customers."""
+    def identity(self, stage: str = "") -> str:
+        """A checkpoint is resumed only by the same `stage` of a run with the same settings and the same customers."""
         first, folds = self.data.histories, self.data.folds
         settings = {key: value for key, value in self.fitted.config.items() if key not in ("workers", "report")}
-        digest = hashlib.sha256(json.dumps([settings, folds.customers, folds.repeats]).encode())
+        digest = hashlib.sha256(json.dumps([stage, settings, folds.customers, folds.repeats]).encode())
         for values in (first.gaps, first.frequency, first.total_time, first.covariates):
             digest.update(values.numpy().tobytes())
         return digest.hexdigest()[:12]

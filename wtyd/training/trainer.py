@@ -60,7 +60,7 @@ def train(
     best = BestWeights(
         "validation/variational_log_predictive" if variational else "validation/log_predictive", stopping
     )
-    hooks = [_Undisturbed(), *([] if validation is None else [best]), *callbacks]
+    hooks = [Undisturbed(), *([] if validation is None else [best]), *callbacks]
     if checkpoint and config["checkpoint_every"]:
         hooks.append(LatestCheckpoint(checkpoint, config["checkpoint_every"]))
     with contained(), one_thread() as cores, signals.interruptible():
@@ -116,7 +116,7 @@ def _objects(name: str, given: Any) -> list[Any]:
         raise WtydError(f"Cannot make trainer.{name}: {error}. Check its _target_ and arguments.") from None
 
 
-class _Undisturbed(Callback):
+class Undisturbed(Callback):
     """Takes back two things that Lightning changes as it starts.
 
     Its handler for SIGTERM waits for the other ranks and then exits with 0, and it gives ranks more threads.

@@ -58,7 +58,7 @@ class SharedGrids:
     def tables(self, level: int) -> Tables:
         with self._lock:
             if level not in self._tables:
-                margin = self.population.structure.covariate_spread + ROUNDING / 2
+                margin = self.population.spread + ROUNDING / 2
                 # Heavy buyers lie far out in the priors. The finer grids all reach equally far, to share forecasts.
                 reach: dict[str, Any] = {"tail": 1e-7} if level else {"oval": True}
                 self._tables[level] = Tables(
@@ -106,7 +106,7 @@ class SharedGrids:
         if rival is not None:
             level_of *= ~beats_poisson(histories, rival)
         order = (histories.silence.round() + 1e7 * histories.now.round()).argsort()
-        same = not population.prior.movable.any()
+        same = population.is_uniform
         for level in range(self.levels):
             if not len(due := order[level_of[order] == level]):
                 continue

@@ -132,9 +132,13 @@ class PeriodicSurface:
         order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
         self.histories, self.place = distinct[order], order.argsort()[place]
         self.repeats = self.place.bincount().double()
+        self.design_effect = 1.0
+        """By how much any sampling of the histories multiplies the variance of the estimates (Kish)."""
         if precision.most_histories and len(distinct) > precision.most_histories:
             rows, chance = _sample(self.repeats * (self.histories.frequency + 1).sqrt(), precision.most_histories)
             self.histories, self.repeats = self.histories[rows], self.repeats[rows] / chance
+            variance = self.repeats * (self.histories.frequency + 1)  # of a history's gradient, about
+            self.design_effect += float(variance @ (self.repeats * (1 - chance)) / variance.sum())
         self.stride = len(distinct) / len(self.histories)  # distinct histories for each that was kept
         self.lay_out(grid)
 
@@ -149,7 +153,7 @@ class PeriodicSurface:
         gaps = int(np.clip(np.median(habitual.repeat_interleave(habitual)) if habitual.any() else 0, 3, 24))
         if population.schedules and habitual.sum() < FEW_HABITS * frequency.sum():
             gaps = min(gaps, 4)
-        margin = MARGIN + population.structure.covariate_spread
+        margin = MARGIN + population.spread
         spacing, tail, most_nodes = ROUGH if self.rough else FITTING
         self.grid = grid or SharedGrid.of(population, gaps, margin, spacing, tail, with_errors=False)
         if not grid and population.structure.largest_k and (nodes := len(self.grid.log_k)) > most_nodes:
@@ -207,10 +211,11 @@ class PeriodicSurface:
         on_grid = [block != "lifetime" for block in population.blocks]
         reach = np.array([2 * MARGIN if each.meaning else 3 * MARGIN for each in population.declared])[on_grid]
         for _ in range(MOST_LAYOUTS):
-            before = population.intercept.detach().cpu().numpy()[on_grid]
+            before, spread = population.intercept.detach().cpu().numpy()[on_grid], population.spread
             point, reached = newton.maximize(self, steps)
             self.curvature = point.bfgs_hessian
-            if (abs(population.intercept.detach().cpu().numpy()[on_grid] - before) < reach).all():
+            moved = abs(population.intercept.detach().cpu().numpy()[on_grid] - before)
+            if (moved < reach).all() and population.spread - spread < 2 * MARGIN:
                 break
             self.lay_out()
         return point, reached
@@ -239,7 +244,7 @@ class PeriodicSurface:
             if population.schedules and number not in self._on_schedule:
                 self._on_schedule[number] = ScheduleLikelihood(histories).posterior(population.schedules)
             coordinates = population.coordinates(histories)
-            theta = population.theta(coordinates if population.prior.movable.any() else coordinates[:1])
+            theta = population.theta(coordinates[:1] if population.is_uniform else coordinates)
             timeline = population.timeline(histories)
             posterior = tables.posterior(theta, timeline, normalized=True)
             yield Piece(repeats, tables, theta, timeline, posterior, self._on_schedule.get(number))

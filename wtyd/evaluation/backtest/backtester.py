@@ -1,6 +1,7 @@
 """The backtester, which serves the choice of additions, the head, the intervals and the report alike."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,6 @@ from wtyd.engines.periodic.renewal_tables import LONGEST
 from wtyd.engines.periodic.rough import RoughForecast
 from wtyd.engines.periodic.surface import EVERY_HISTORY, EVERY_HISTORY_ROUGHLY, PeriodicSurface
 from wtyd.engines.renewal.engine import Precision, Refitted
-from wtyd.heads import Examples, HeadInputs
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.parallel import ProcessGroup
 from wtyd.model.population import Population
@@ -25,6 +25,7 @@ from wtyd.model.population import Population
 FEWEST_REPEATS = 30  # on each side of an origin, for its errors to mean anything
 FURTHEST_BACK = 3 / 8  # of the log, so that the earliest origin has most of it to learn from
 ORIGIN_SHARES = (1 / 4, 1 / 2, 1)  # of the way back to the earliest origin
+EARLIER_SHARES = (1 / 2, 1)  # the same, for the backtests that play no part in any choice
 REFIT = Precision(tolerance=0.5, rough=True, most_histories=3000)  # everyone is forecast, but only these are fitted
 REFIT_STEPS = 40
 
@@ -95,12 +96,6 @@ class Backtest:
         whole = PeriodicSurface(self.population, self.origin.whole, EVERY_HISTORY, self.processes).by_customer()
         return whole - self.log_likelihood
 
-    @cached_property
-    def examples(self) -> Examples:
-        """What a head can learn from this backtest."""
-        inputs, expected = head_inputs(self.population, self.origin.past, self.forecast)
-        return Examples(inputs, expected, torch.from_numpy(self.origin.actual).to(expected))
-
 
 class Backtester:
     """Runs backtests on a `sample` of the training customers. Nothing after the sample's cutoff has a say."""
@@ -113,26 +108,36 @@ class Backtester:
         """At `date`, in days since 1970, as this population sees time."""
         cutoff = self.sample.window.cutoff
         customers = self.sample.seen_from(replace(self.sample.window, cutoff=date))
-        past, whole = (population.observed(customers.histories(self.coding, until)) for until in (date, cutoff))
+        past = population.observed(customers.histories(self.coding))
+        whole = population.observed(customers.histories(self.coding, until=cutoff))
         rows = np.flatnonzero(self.sample.first_time <= date)
         if not (periods := population.periods):
             return Origin(customers, rows, past, whole, 1, cutoff - date)
         count = periods.index(torch.tensor([date, cutoff], dtype=torch.float64)).diff()
         return Origin(customers, rows, past, whole, int(count), periods.days)
 
-    def rolling_origins(self, population: Population) -> list[Origin]:
-        """Up to three origins at the ends of whole periods, the latest first.
+    def rolling_origins(
+        self,
+        population: Population,
+        shares: Sequence[float] = ORIGIN_SHARES,
+        furthest: float = FURTHEST_BACK,
+        years: float = 1,
+    ) -> list[Origin]:
+        """Origins at the ends of whole periods, the latest first, at these `shares` of the way back to the earliest.
 
-        The earliest lies at most a year back, or two typical gaps or four periods where those are longer.
+        That one lies back by at most the share `furthest` of the log. It also lies back by at most so many `years`,
+        or two typical gaps or four periods where those are longer.
         """
         periods, histories = population.structure.periods, population.observed(self.sample.histories())
         repeaters = histories.frequency > 0
         typical_gap = (histories.recency[repeaters] / histories.frequency[repeaters]).median().item()
-        days_back = min(FURTHEST_BACK * histories.total_time.max().item(), max(YEAR, 2 * typical_gap, 4 * periods.days))
+        days_back = min(
+            furthest * histories.total_time.max().item(), max(years * YEAR, 2 * typical_gap, 4 * periods.days)
+        )
         periods_back = min(days_back / periods.days, LONGEST)
 
         now, origins = periods.index(histories.now[:1]), []
-        for back in sorted({round(periods_back * share) for share in ORIGIN_SHARES} - {0}):
+        for back in sorted({round(periods_back * share) for share in shares} - {0}):
             date = periods.start(now - back + 1).item() - min(periods.days, 1) / 2
             origin = self.origin(population, date)
             if min(len(origin.past.gaps), origin.actual.sum()) >= FEWEST_REPEATS:
@@ -156,18 +161,15 @@ class Backtester:
         """A backtest at each of `origins`. `first` is that at the first of them, and the others start from its fit."""
         return [first, *(self.at(first.fit.network, origin, curvature=first.fit.curvature) for origin in origins[1:])]
 
+    def before(self, backtest: Backtest) -> list[Backtest]:
+        """Backtests of the same model that end at this one's origin, so that they forecast other purchases than it."""
+        earlier = Backtester(backtest.origin.customers, self.coding, self.processes)
+        origins = earlier.rolling_origins(backtest.population, EARLIER_SHARES)
+        return [earlier.at(backtest.fit.network, origin, curvature=backtest.fit.curvature) for origin in origins]
+
     def show(self, origin: Origin) -> str:
         """The last date that is known at an origin."""
         window = origin.customers.window
         return window.show(
             math.floor(window.cutoff) if origin.period_days >= 1 else window.cutoff - origin.period_days / 2
         )
-
-
-def head_inputs(
-    population: Population, histories: Histories, forecast: RoughForecast
-) -> tuple[HeadInputs, torch.Tensor]:
-    """A head's inputs for `observed` histories, and their expected purchases [B], on the population's device."""
-    columns = (forecast.p_alive, forecast.rate_if_alive, forecast.expected)
-    p_alive, rate_if_alive, expected = (torch.from_numpy(each).to(population.device) for each in columns)
-    return HeadInputs(population, histories.to(population.device), p_alive, rate_if_alive), expected

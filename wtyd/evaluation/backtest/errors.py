@@ -15,30 +15,36 @@ from wtyd.predict.fitted import Fitted
 from wtyd.predict.record import BacktestResult, ForecastErrors, ModelError
 from wtyd.predict.value import expected_spend
 
-# The usual error of a real log's total, in logs. A log that needs an addition is not one of the plain model, so this
-# then counts as one more backtest: a few overlapping ones can be lucky.
+# Two overlapping backtests can be lucky, so the usual error of a total, in logs, counts beside them.
 USUAL_ERROR = 0.1
+"""It counts as one more backtest on a log that needed an addition, and so is not one of the plain model."""
+USUAL_ERROR_OF_DRIFT = 0.2
+"""It counts as much as all the backtests on a log that needed a head, as nearly every real one does.
+
+It is about the root mean square over 26 holdouts of 12 real logs, those around an election left out.
+"""
 
 
-def beside_baselines(
-    backtester: Backtester, backtests: list[Backtest], forecasts: list[np.ndarray]
-) -> list[BacktestResult]:
-    """`forecasts` are the backtests' own, after any head."""
+def beside_baselines(backtester: Backtester, backtests: list[Backtest]) -> list[BacktestResult]:
+    """The model's figures are its own, without any head, which has learned from these purchases."""
     origins = [each.origin for each in backtests]
     baselines = backtester.following(backtester.at(_pareto_nbd(backtests[0].fit.network), origins[0]), origins)
     results = []
-    for origin, expected, baseline in zip(origins, forecasts, baselines, strict=True):
+    for origin, backtest, baseline in zip(origins, backtests, baselines, strict=True):
         past, actual = origin.past, origin.actual
         past_pace = (past.frequency * origin.days / past.total_time.clamp(min=origin.period_days)).numpy()
-        errors = (_errors(actual, each) for each in (expected, baseline.forecast.expected, past_pace))
+        errors = (_errors(actual, each) for each in (backtest.forecast.expected, baseline.forecast.expected, past_pace))
         results.append(BacktestResult(backtester.show(origin), origin.days, len(actual), int(actual.sum()), *errors))
     return results
 
 
-def model_error(fitted: Fitted, backtests: list[Backtest], forecasts: list[np.ndarray], plain: bool) -> ModelError:
-    """The errors of the totals, of their months and of the amounts. `plain` says that no addition was taken."""
-    totals = [_excess(each.origin.actual, expected) for each, expected in zip(backtests, forecasts, strict=True)]
-    if not plain:
+def model_error(fitted: Fitted, backtests: list[Backtest]) -> ModelError:
+    """The errors of the totals, of their months and of the amounts."""
+    totals = [_excess(each.origin.actual, each.forecast.expected) for each in backtests]
+    choices = fitted.record.choices
+    if choices["correction"].used and not choices["correction"].forced:
+        totals += [USUAL_ERROR_OF_DRIFT**2] * len(backtests)
+    elif any(each.used for each in choices.values()):
         totals.append(USUAL_ERROR**2)
     months = [square for each in backtests for square in _monthly_excess(each)]
     return ModelError(_root_mean(totals), _root_mean(months), _root_mean(list(_spend_excess(fitted, backtests))))

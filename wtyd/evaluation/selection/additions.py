@@ -12,7 +12,7 @@ from wtyd.inference.amortized import AmortizedModel
 from wtyd.model.schedules.cycles import share_on_cycles
 from wtyd.predict.record import Choice
 
-SCREENING_STEPS = {"lapses": 20, "schedules": 20, "season": 3, "anniversary": 4, "dormancy": 6}
+SCREENING_STEPS = {"lapses": 20, "schedules": 20, "season": 3, "anniversary": 4, "dormancy": 6, "cohorts": 4}
 """The candidates in the order in which they are tried, with the Newton steps in which each must show promise."""
 MANY_ON_CYCLES = 0.3
 """With this share of the gaps on a cycle, schedules are tried first: lapses would be slow to fit to such clockwork."""

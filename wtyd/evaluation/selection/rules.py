@@ -66,17 +66,14 @@ def judge(name: str, without: Sequence[Backtest], candidate: Sequence[Backtest])
             [each for each in side if each.origin.years_seen >= needed] for side in (without, candidate)
         )
         verdict = _by_months(without, candidate)
+    elif name == "cohorts":
+        verdict = _by_customers(without, candidate)
     else:
         # Lapses that got this far fit far better than chance, and a few returners make their gain very uneven.
         verdict = _by_timing(without, candidate, 0 if name == "lapses" else CLEAR)
     if verdict.accepted and (harm := _harm(without, candidate)) > MOST_HARM:
         return Verdict(False, f"it {describe_change(harm)} the backtests' error by customer")
     return verdict
-
-
-def lasting_bias(backtests: Sequence[Backtest]) -> float:
-    """The log factor that the forecast's total should get for the backtests' bias."""
-    return BIAS_KEPT * bias(backtests)
 
 
 def bias(backtests: Sequence[Backtest]) -> float:
@@ -116,6 +113,16 @@ def _by_timing(without: Sequence[Backtest], candidate: Sequence[Backtest], neede
     if (gain := standard_errors(without, gains)) > needed:
         return Verdict(True, f"it foretold the timing of purchases better, by {gain:.1f} standard errors")
     return Verdict(False, "it did not clearly foretell the timing of purchases better")
+
+
+def _by_customers(without: Sequence[Backtest], candidate: Sequence[Backtest]) -> Verdict:
+    """A trend that got this far fits better than chance. It is meant for the counts, so any gain in them will do."""
+
+    def loss(backtest: Backtest) -> np.ndarray:
+        return deviance(backtest.origin.actual, backtest.forecast.expected)
+
+    ratio = _total(candidate, loss) / _total(without, loss)
+    return Verdict(ratio < 1, f"it {describe_change(ratio)} the backtests' error by customer")
 
 
 def _harm(without: Sequence[Backtest], candidate: Sequence[Backtest]) -> float:

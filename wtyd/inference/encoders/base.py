@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
+from wtyd.inference.encoders.order import ORDER_FEATURES, order_features
 from wtyd.model.part import Part
 
 INPUTS = {"engineered": 7, "paper": 4, "raw": 4}  # how many fixed features each kind starts with
@@ -55,6 +56,7 @@ class Encoder(Part, nn.Module):
         if inputs not in tuple(INPUTS):
             raise WtydError(f"encoder.inputs={inputs} is not offered. Use {' or '.join(INPUTS)}.")
         self.inputs, self.learned, fixed = inputs, learned, INPUTS[inputs] + fixed
+        self.in_order = False
         self.register_buffer("centre", torch.zeros(fixed))
         self.register_buffer("spread", torch.ones(fixed))
         self.offset = nn.Parameter(torch.zeros(outputs))
@@ -97,7 +99,22 @@ class Encoder(Part, nn.Module):
 
     def forward(self, histories: Histories, shift: Tensor, gap: Tensor) -> Tensor:
         """[B, outputs], from the covariates' `shift` [B, shifts] and the log's typical `gap` in days."""
-        features = ((self._checked_features(histories, gap) - self.centre) / self.spread).clamp(-8, 8)
+        return self.from_features(self.standardized(histories, gap), histories, shift)
+
+    def read_in_order(self) -> None:
+        """Called once on the encoder of a forecast head, before it is standardized and trained.
+
+        The order of the ITTs says nothing about a renewal process's latents, but much about a habit that is changing.
+        A subclass may switch to reading that order here. Its `histories` then carry amounts too.
+        """
+        self.in_order = True
+
+    def standardized(self, histories: Histories, gap: Tensor) -> Tensor:
+        """[B, features] the fixed features as the MLP takes them. Training does not change them."""
+        return ((self._checked_features(histories, gap) - self.centre) / self.spread).clamp(-8, 8)
+
+    def from_features(self, features: Tensor, histories: Histories, shift: Tensor) -> Tensor:
+        """`forward`, given the `standardized` features."""
         learned = self._checked("read", self.read(histories), len(histories), self.learned)
         return self.offset + self.head(torch.cat([features, learned, shift.float()], 1))
 
@@ -148,7 +165,20 @@ class MlpEncoder(Encoder):
         self.powers = powers * (inputs != "raw")
         super().__init__(outputs, shifts, hidden, self.powers, inputs=inputs)
 
+    def read_in_order(self) -> None:
+        """Summaries of the latest purchases take the place of the powers."""
+        super().read_in_order()
+        first = self.head[0]
+        assert isinstance(first, nn.Linear)
+        self.head[0] = nn.Linear(
+            first.in_features - self.powers + ORDER_FEATURES, first.out_features, first.bias is not None
+        )
+        count = INPUTS[self.inputs] + ORDER_FEATURES
+        self.centre, self.spread = torch.zeros(count), torch.ones(count)
+
     def features(self, histories: Histories, gap: Tensor) -> Tensor:
+        if self.in_order:
+            return torch.cat([super().features(histories, gap), order_features(histories, gap)], 1)
         power = torch.arange(1, self.powers + 1, device=gap.device)[:, None] / 10
         if self.inputs == "paper":
             sums = histories.sum((power * (histories.log_gaps - gap.log()).float()).clamp(max=60).exp())

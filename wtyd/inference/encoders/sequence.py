@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from wtyd.data.histories import Histories
 from wtyd.errors import WtydError
 from wtyd.inference.encoders.base import Encoder
+from wtyd.inference.encoders.order import TOKEN_FEATURES, order_tokens
 
 BUCKETS = (0, 4, 12, 32)
 SEGMENT = BUCKETS[-1]
@@ -19,6 +20,8 @@ class SequenceEncoder(Encoder):
 
     Histories are cut into segments of at most 32 ITTs, which are batched with others of like length. Cost
     therefore grows with the number of ITTs alone, however long the longest history.
+
+    In a forecast head it reads the latest 31 ITTs and the silence after them, and keeps the last state alone.
     """
 
     gap: Tensor  # the log's typical ITT
@@ -38,10 +41,29 @@ class SequenceEncoder(Encoder):
     @torch.no_grad()
     def standardize(self, histories: Histories, gap: Tensor) -> None:
         super().standardize(histories, gap)
-        if self.inputs != "engineered":
+        if self.inputs != "engineered" or self.in_order:
             self.gap.copy_(gap)
 
+    def read_in_order(self) -> None:
+        super().read_in_order()
+        self.embed = nn.Linear(TOKEN_FEATURES, self.learned)
+        self.register_buffer("gap", torch.ones((), dtype=torch.float64))
+
     def read(self, histories: Histories) -> Tensor:
+        return self._latest_state(histories) if self.in_order else self._mean_state(histories)
+
+    def _latest_state(self, histories: Histories) -> Tensor:
+        """The state after the latest ITTs and the silence since. Each token says how long ago it was."""
+        tokens, last = order_tokens(histories, self.gap, SEGMENT)
+        states = self.offset.new_zeros(len(histories), self.learned)
+        for shorter, longest in itertools.pairwise(BUCKETS):
+            if len(rows := ((last >= shorter) & (last < longest)).nonzero()[:, 0]):
+                padding = torch.arange(longest, device=last.device) > last[rows, None]
+                found = self.contextualize(self.embed(tokens[rows, :longest]), padding).float()
+                states = states.index_add(0, rows, found[torch.arange(len(rows), device=rows.device), last[rows]])
+        return states
+
+    def _mean_state(self, histories: Histories) -> Tensor:
         owner = histories.owner
         # Engineered inputs measure each ITT against its customer's own mean; the others must learn to.
         unit = (histories.recency / histories.frequency)[owner] if self.inputs == "engineered" else self.gap
@@ -88,7 +110,7 @@ class GruEncoder(SequenceEncoder):
 
 
 class TransformerEncoder(SequenceEncoder):
-    """Self-attention without positions: in a renewal process the ITTs' order says nothing.
+    """Self-attention. It has positions only in a forecast head: in a renewal process the ITTs' order says nothing.
 
     Args:
         outputs: How many numbers the objective needs for each customer. WTYD supplies it.

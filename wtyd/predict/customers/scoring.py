@@ -4,7 +4,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
-from wtyd.inference.parallel import Columns, ProcessGroup
+from wtyd.inference.parallel import Columns, ProcessGroup, one_thread
 from wtyd.predict.fitted import Fitted
 
 
@@ -13,11 +13,23 @@ def score(
 ) -> Columns:
     """Posterior means, P(alive), log p(D) and the forecast's columns, on the CPU."""
 
-    def work(some: Histories) -> Columns:
-        scores = fitted.engine.score(some, options)
-        return fitted.head.adjust(fitted.population, some, scores, options.interval) if fitted.head else scores
+    processes, head = processes or this_process(fitted), fitted.head
 
-    return (processes or this_process(fitted)).map(work, histories, fitted.engine.histories_for_threads)
+    def adjusted(some: Histories, scores: Columns) -> Columns:
+        return head.adjust(fitted.population, some, scores, options.interval) if head else scores
+
+    def of_engine(some: Histories) -> Columns:
+        return fitted.engine.score(some, options)
+
+    threads_from = fitted.engine.histories_for_threads
+    if not (head and head.reads_amounts and histories.amounts is not None):
+        return processes.map(lambda some: adjusted(some, of_engine(some)), histories, threads_from)
+    # The engine scores customers with the same dates only once, but their amounts tell them apart for the head.
+    scores = {
+        name: values.to(fitted.device) for name, values in processes.map(of_engine, histories, threads_from).items()
+    }
+    with one_thread():
+        return {name: values.cpu() for name, values in adjusted(histories.to(fitted.device), scores).items()}
 
 
 def log_likelihood(fitted: Fitted, histories: Histories, processes: ProcessGroup | None = None) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 from wtyd.errors import WtydError
 from wtyd.parts import Config
 
-ADDITIONS = ("lapses", "schedules", "season", "anniversary", "dormancy", "correction")
+ADDITIONS = ("lapses", "schedules", "season", "anniversary", "dormancy", "cohorts", "correction")
 
 
 def settled_additions(config: Config) -> dict[str, Any]:
@@ -31,8 +31,8 @@ def settled_additions(config: Config) -> dict[str, Any]:
         settled["renewal"] = {**config["renewal"], "name": "weibull"}
     if config["heterogeneity"].get("name") == "auto":
         settled["heterogeneity"] = {**config["heterogeneity"], "name": "gamma"}
-    if config["head"].get("name") == "auto":
-        settled["head"] = {**config["head"], "name": "linear"}
+    if config["head"].get("name") == "auto" and _is_named(config["head"]):
+        settled["head"] = {**config["head"], "name": config["head"]["_target_"].rpartition(".")[2]}
     return settled
 
 
@@ -65,8 +65,11 @@ def _correction(config: Config) -> bool | str | None:
         if correction is True:
             raise WtydError("correction=true needs a head, and head=none has none. Remove one of the two.")
         return False
-    is_named = head.get("name") != "auto" or head["_target_"] != "wtyd.heads.LinearHead"
-    return True if is_named and correction is None else correction
+    return True if _is_named(head) and correction is None else correction
+
+
+def _is_named(head: Config) -> bool:
+    return head.get("name") != "auto" or head["_target_"] != "wtyd.heads.NeuralHead"
 
 
 def _whole_periods(config: Config, asked: list[str]) -> bool:

@@ -89,7 +89,7 @@ def checked(config: Config) -> dict[str, Any]:
     for key, choices in _CHOICES.items():
         if _lookup(config, key) not in choices:
             raise WtydError(f"{key}={_lookup(config, key)} is not offered. Use {' or '.join(map(str, choices))}.")
-    if (sample := config["newton"]["customers"]) != "all" and (type(sample) is not int or sample < 1):
+    if (sample := config["newton"]["customers"]) not in ("all", None) and (type(sample) is not int or sample < 1):
         raise WtydError(f"newton.customers={sample} must be a whole number of at least 1, or all.")
     ForecastOptions.of(config)
     check_spend(config["spend"])

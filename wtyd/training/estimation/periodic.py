@@ -16,15 +16,13 @@ from wtyd.data.sampling import thin
 from wtyd.data.settings import DAY
 from wtyd.data.tables.events import Span, seen
 from wtyd.engines.continuous.surface import ContinuousSurface
-from wtyd.engines.periodic.rough import RoughForecast
-from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
+from wtyd.engines.periodic.surface import PeriodicSurface
 from wtyd.engines.renewal.engine import Precision
 from wtyd.errors import WtydError
-from wtyd.evaluation.backtest.backtester import REFIT, Backtester, head_inputs
+from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester
 from wtyd.evaluation.backtest.errors import beside_baselines, model_error
 from wtyd.evaluation.selection.additions import Selection, select_additions
-from wtyd.evaluation.selection.head import HeadSelection, corrected, select_head
-from wtyd.heads.base import Head, build_head
+from wtyd.heads.examples import HeadTrainer
 from wtyd.inference.amortized import AmortizedModel
 from wtyd.inference.mle.newton import maximize
 from wtyd.inference.mle.streamed import HistoryStream, StreamedSurface
@@ -37,6 +35,8 @@ from wtyd.predict.fitted import Fitted
 from wtyd.predict.record import EventEffect
 from wtyd.predict.uncertainty.parameters import Z95
 from wtyd.training.estimation.conclusion import concluded
+from wtyd.training.estimation.head import with_head
+from wtyd.training.estimation.networks import retrain_networks
 from wtyd.training.estimation.settings import EstimationSettings
 
 # The backtests look at a sample of the customers. It is smaller where they buy often, but has a floor.
@@ -55,6 +55,7 @@ def estimate_periodic(
     customers: Customers,
     events: Sequence[Span] | None,
     processes: ProcessGroup,
+    head_trainer: HeadTrainer,
     stream: HistoryStream | None = None,
     holes: tuple[Hole, ...] = (),
 ) -> Fitted:
@@ -65,27 +66,32 @@ def estimate_periodic(
         # A backtest's passes are too short to gain from threads.
         backtester = Backtester(_backtested(customers), fitted.coding, replace(processes, cores=1))
         selection = select_additions(network, backtester, settings.additions)
-        processes.progress.describe("trying a head")
-        untaught = build_head(fitted.config).to(network.device) if settings.additions["correction"] else None
-        head = select_head(untaught, selection.backtests, settings.additions["correction"])
-        processes.progress.describe("measuring errors")
-        fitted = _with_backtests(fitted, backtester, selection, head)
+        fitted = fitted.with_record(choices=selection.choices)
 
     with processes.progress.task("Maximizing the likelihood"):
-        surface = _final_surface(selection, histories, len(backtester.sample), processes)
+        surface = _final_surface(selection, histories, len(backtester.sample), settings, processes)
         top, converged = surface.maximize(settings.newton_steps)
+        if surface.population.has_networks and surface.population.additions():
+            retrain_networks(surface.population, histories, processes)
+            top, converged = surface.maximize(settings.newton_steps)
         if stream:
             _, converged = maximize(StreamedSurface(surface, top, stream), settings.newton_steps)
         known = surface.population.observed(backtester.sample.histories(fitted.coding))
         network = selection.network.with_population(_covering(surface.population, known))
-        fitted = replace(fitted, network=network, head=_levelled(head, network.population, known, selection, processes))
+        fitted = replace(fitted, network=network)
 
-        information = None
+        # A weighted sample of the histories tells as much as a plain sample of fewer customers would.
+        worth = stream.customers if stream else round(len(customers) / surface.design_effect)
+        fitted, information = fitted.with_record(fitted_customers=worth), None
         if settings.interval_method != "none":
             processes.progress.describe("estimating errors")
-            scale = stream.customers / len(customers) if stream else 1
-            fitted, information = _with_information(fitted, surface, histories, scale)
-        return concluded(fitted, histories, processes, converged, information)
+            fitted, information = _with_information(fitted, surface, histories, worth / len(customers))
+        fitted = concluded(fitted, histories, processes, converged, information)
+
+    with processes.progress.task("Teaching a head"):
+        fitted = with_head(fitted, backtester, selection.backtests, head_trainer)
+    with processes.progress.task("Measuring errors"):
+        return _with_backtests(fitted, backtester, selection.backtests)
 
 
 def _in_whole_periods(
@@ -162,25 +168,25 @@ def _backtested(customers: Customers) -> Customers:
     return thin(customers, min(BACKTESTED_CUSTOMERS, max(affordable, FEWEST_BACKTESTED)))
 
 
-def _with_backtests(fitted: Fitted, backtester: Backtester, selection: Selection, head: HeadSelection) -> Fitted:
-    choices, backtests = selection.choices | {"correction": head.choice}, selection.backtests
+def _with_backtests(fitted: Fitted, backtester: Backtester, backtests: list[Backtest]) -> Fitted:
     if not backtests:
-        return fitted.with_record(choices=choices)
-    forecasts = [corrected(head.head, each.examples) for each in backtests]
+        return fitted
+    # The backtests that chose the model flatter it, so its errors are measured on earlier purchases, if there are any.
+    unused = backtester.before(backtests[-1])
     return fitted.with_record(
-        choices=choices,
-        backtests=beside_baselines(backtester, backtests, forecasts),
-        model_error=model_error(fitted, backtests, forecasts, plain=not any(each.used for each in choices.values())),
+        backtests=beside_baselines(backtester, backtests), model_error=model_error(fitted, unused or backtests)
     )
 
 
 def _final_surface(
-    selection: Selection, histories: Histories, backtested: int, processes: ProcessGroup
+    selection: Selection, histories: Histories, backtested: int, settings: EstimationSettings, processes: ProcessGroup
 ) -> PeriodicSurface:
     population, customers = copy.deepcopy(selection.network.population), len(histories)
     # In nats. The top of a large base's likelihood is blurred by the grid, and more so by a sample.
     tolerance, most = 0.03 * max(customers / BACKTESTED_CUSTOMERS, 1), None
-    if population.additions():
+    if not settings.may_sample:
+        tolerance = 0.03
+    elif population.additions():
         most = int(np.clip(customers // 4, *FINAL_HISTORIES))
         tolerance = max(tolerance, 0.1 * (customers / most - 2))
     curvature = selection.backtests[0].fit.curvature if selection.backtests else None
@@ -189,18 +195,6 @@ def _final_surface(
     return PeriodicSurface(
         population, histories, Precision(tolerance, most_histories=most), processes, curvature=curvature
     )
-
-
-def _levelled(
-    chosen: HeadSelection, population: Population, known: Histories, selection: Selection, processes: ProcessGroup
-) -> Head | None:
-    """The head, set so that the final model's total for the `known` customers moves only as the backtests say."""
-    if chosen.head is None:
-        return None
-    surface = PeriodicSurface(population, known, EVERY_HISTORY_ROUGHLY, processes)
-    forecast, head = RoughForecast.of(surface, [selection.backtests[-1].origin.periods]), copy.deepcopy(chosen.head)
-    head.set_level(*head_inputs(population, known, forecast), chosen.log_level)
-    return head
 
 
 def _with_information(

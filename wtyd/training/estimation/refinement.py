@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from lightning.pytorch.loggers import Logger
 
 from wtyd.data.histories import Histories
 from wtyd.data.holes import holes_before_cutoff
@@ -15,10 +18,21 @@ from wtyd.training.estimation.cold_start import compare_priors
 from wtyd.training.estimation.continuous import estimate_continuous
 from wtyd.training.estimation.periodic import estimate_periodic
 from wtyd.training.estimation.settings import EstimationSettings
+from wtyd.training.head_trainer import LightningHeadTrainer
 
 
-def refine(fitted: Fitted, data: TrainingData, events: Sequence[Span] | None, processes: ProcessGroup) -> Fitted:
-    """Every rank calls this, and gets the same model. `fitted` is left as it is."""
+def refine(
+    fitted: Fitted,
+    data: TrainingData,
+    events: Sequence[Span] | None,
+    processes: ProcessGroup,
+    logger: Logger | None = None,
+    checkpoint: Path | None = None,
+) -> Fitted:
+    """Every rank calls this, and gets the same model. `fitted` is left as it is.
+
+    The `logger` and the `checkpoint` are for the training of a neural head.
+    """
     if not fitted.has_renewal_process:
         return estimate_bg_bb(fitted, data.base)
     settings, customers = EstimationSettings.of(fitted.config), data.customers
@@ -30,7 +44,8 @@ def refine(fitted: Fitted, data: TrainingData, events: Sequence[Span] | None, pr
     fitted = fitted.with_record(warnings=[*holes.warnings, *fitted.record.warnings])
 
     if settings.whole_periods:
-        fitted = estimate_periodic(fitted, customers, events, processes, stream, holes.stopped)
+        head_trainer = LightningHeadTrainer(processes, logger, fitted.record.steps or 0, checkpoint)
+        fitted = estimate_periodic(fitted, customers, events, processes, head_trainer, stream, holes.stopped)
     else:
         fitted = estimate_continuous(fitted, customers.histories(fitted.coding), processes, stream)
     if data.folds.withheld is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from wtyd.data.sampling import FOLD_CUSTOMERS
 from wtyd.parts import Config
 from wtyd.training.config.additions import ADDITIONS
 
@@ -13,6 +14,8 @@ class EstimationSettings:
     newton_steps: int
     most_customers: int | None
     """The size of the sample that the population is fitted on. None is everyone."""
+    may_sample: bool
+    """Whether that size was left to WTYD, which may then fit a weighted sample of those customers' histories."""
     interval_method: str
     bootstrap_refits: int
     whole_periods: bool
@@ -27,7 +30,8 @@ class EstimationSettings:
         return cls(
             newton=newton["enabled"],
             newton_steps=newton["steps"],
-            most_customers=None if newton["customers"] == "all" else newton["customers"],
+            most_customers=None if newton["customers"] == "all" else newton["customers"] or FOLD_CUSTOMERS,
+            may_sample=newton["customers"] is None,
             interval_method=intervals["method"],
             bootstrap_refits=intervals["refits"],
             whole_periods=config["whole_periods"],

@@ -12,16 +12,16 @@ from wtyd.training.config import flatten
 from wtyd.training.run.failures import NOTE, cause_in
 from wtyd.training.run.publication import HIDDEN
 
-RANKINGS = ("log_predictive", "inference_gap")
+RANKINGS = ("log_predictive", "deviance", "inference_gap")
 PARTS_SHOWN = ("name", "renewal", "lifetime", "prior", "encoder", "objective")
 # Settings that differ between any two runs, or that say nothing of the model.
 _UNTELLING = ("out", "seed", "data.path", "logger")
 _LEFT_BEHIND = (NOTE, "store.parquet", "metrics.csv", "checkpoint-*.ckpt")
-_DIGITS = {"log_predictive": 4, "rmse": 4, "mae": 4, "inference_gap": 5}
+_DIGITS = {"log_predictive": 4, "rmse": 4, "mae": 4, "deviance": 5, "inference_gap": 5}
 
 
 def leaderboard(folders: Sequence[str], by: str = "log_predictive") -> pd.DataFrame:
-    """A row a run, ranked by the exact holdout density or the inference gap, then by error, then by time.
+    """A row a run, ranked by the holdout's density or deviance or by the inference gap, then by RMSE and time.
 
     A folder may hold runs at any depth. Each setting that differs between the runs gets a column. If some differ in
     their seed alone, further columns give the mean and the standard deviation over those seeds.
@@ -76,7 +76,8 @@ def _row(run: Path, summary: dict[str, Any]) -> dict[str, Any]:
     if holdout := summary["holdout"]:
         row |= {name: holdout[name] for name in ("log_predictive", "rmse", "mae")}
     row |= {"seconds": summary["timings"]["total"], "converged": summary["converged"]}
-    return row | {"inference_gap": summary.get("inference_gap")}
+    row["inference_gap"] = summary.get("inference_gap")
+    return row | ({"deviance": holdout["deviance"]} if holdout and "deviance" in holdout else {})
 
 
 def _differing_settings(configs: list[dict[str, Any]]) -> pd.DataFrame:
@@ -100,13 +101,15 @@ def _check_comparable(summaries: dict[Path, dict[str, Any]], by: str) -> None:
             raise WtydError(f"{run} has no inference_gap to be ranked on. Train it again.")
         if by == "log_predictive" and "inference" not in summary and summary["config"]["posterior"] == "variational":
             raise WtydError(f"{run} holds a variational estimate of the density, not the exact one. Train it again.")
-    if by != "log_predictive":
+    if by == "inference_gap":
         return
     if not reference["holdout"]:
         raise WtydError(
             f"{first} has no holdout to be ranked on. Train with data.cutoff=DATE, or rank by inference_gap."
         )
-    if len({bool(each["config"].get("whole_periods")) for each in summaries.values()}) > 1:
+    if by == "deviance" and (older := [run for run, each in summaries.items() if by not in each["holdout"]]):
+        raise WtydError(f"{older[0]} has no deviance to be ranked on. Train it again.")
+    if by == "log_predictive" and len({bool(each["config"].get("whole_periods")) for each in summaries.values()}) > 1:
         scales = "Some runs count whole periods and others continuous time, so their densities differ in scale"
         warn([f"{scales}. Compare their rmse, or train all with whole_periods=true."])
 

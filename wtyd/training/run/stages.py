@@ -74,7 +74,9 @@ def run(log: Any, config: Config, request: Request) -> Fitted:
 
         stack.enter_context(one_thread())
         with _timed(timings, "newton"):
-            fitted = refine(fitted, prepared.data, prepared.events, replace(processes, progress=Progress(shown=leader)))
+            shown = replace(processes, progress=Progress(shown=leader))
+            head_checkpoint = folder.checkpoint(prepared.identity("head"))
+            fitted = refine(fitted, prepared.data, prepared.events, shown, logger, head_checkpoint)
 
         with _timed(timings, "score"):
             evaluation = results.score_everyone(fitted, base, config, folder, processes)

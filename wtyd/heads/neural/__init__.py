@@ -1,0 +1,1 @@
+"""The neural head: what it reads, its networks, and their training."""
