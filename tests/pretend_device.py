@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
-from wtyd.training import trainer
+from wtyd.training import head_trainer, trainer
 
 
 class Backend(_DummyBackendModule):
@@ -133,6 +133,6 @@ class Accelerator(CPUAccelerator):
 def install():
     """From now on, training runs on the device."""
     torch.nn.GRU.forward = unfused_gru
-    trainer.Trainer = lambda **options: Trainer(
+    trainer.Trainer = head_trainer.Trainer = lambda **options: Trainer(
         **options | {"accelerator": "auto", "strategy": SingleDeviceStrategy(DEVICE, accelerator=Accelerator())}
     )

@@ -146,6 +146,12 @@ def test_a_saved_mixture_answers_the_same_and_simulates_its_classes(fitted, memb
     assert again["p_schedule"].mean() == pytest.approx(0.45, abs=0.05)
 
 
+def test_the_report_shows_the_classes(fitted, members, tmp_path):
+    fitted.report(members, path := tmp_path / "report.html")
+    page = path.read_text()
+    assert "Habits and schedules" in page and '<td class="text">2 weeks</td>' in page
+
+
 def test_a_covariate_moves_the_chance_of_a_schedule(members):
     by_phone = np.random.default_rng(0).random(1000) < np.where(np.arange(1000) < 450, 0.8, 0.2)
     orders = members.assign(channel=np.where(by_phone[members["customer_id"]], "phone", "web"))

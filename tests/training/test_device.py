@@ -34,7 +34,13 @@ def main(folder):
     orders.to_csv(log := folder / "orders.csv", index=False)
 
     # The checkpoint at step 3 holds terms that are yet to be logged, and it loads onto the CPU.
-    words = (*SHORT, "lapses=true", "season=true", "+trainer.callbacks=[{_target_:__main__.Crash}]")
+    words = (
+        *SHORT,
+        "lapses=true",
+        "season=true",
+        "heterogeneity=schedules",
+        "+trainer.callbacks=[{_target_:__main__.Crash}]",
+    )
     with pytest.raises(MemoryError):
         train(log, folder / "run", *words)
     assert train(log, folder / "run", *words)["steps"] == 6

@@ -264,3 +264,9 @@ def test_compare_says_when_a_folder_still_holds_an_earlier_run(logs, out, monkey
     assert capsys.readouterr().out.splitlines()[2:] == [
         f"{out} holds the results of an earlier run, since its rerun failed: MemoryError:"
     ]
+
+
+def test_prepare_writes_a_truncated_store_again(logs, out):
+    os.truncate(out / "store.parquet", 1000)
+    main(["prepare", str(logs / "new.csv"), str(out / "store.parquet")])
+    assert len(pd.read_parquet(out / "store.parquet")) == 80

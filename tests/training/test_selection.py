@@ -69,7 +69,8 @@ def test_subscribers_do_not_hide_the_other_customers_promotions():
     bills = pd.DataFrame(bills, columns=["customer_id", "date"]).query("date < '2020-12-31'")
     orders = pd.concat([poisson_shop(400, np.where(ON_SALE, 1.6, 1.0)), bills])
     model = wtyd.fit(orders, *QUICK, **ONLY, calendar=SALES)
-    assert model._fitted.population.structure.billing_cycles == ((28, 31),)
+    assert model._fitted.population.structure.cycles == ("1mo",)
+    assert model._fitted.record.choices["schedules"].used
     (effect,) = model.effects().itertuples()
     assert 1.3 < effect.low < 1.6 < effect.high
 

@@ -1,7 +1,6 @@
 """Each rule by which the backtests choose, on stand-ins for backtests whose figures are set by hand."""
 
 import math
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -244,20 +243,6 @@ def test_a_candidate_is_fitted_to_the_end_before_it_is_judged(plain):
 @pytest.mark.parametrize(("hint", "taken"), [(1.5, True), (0.5, False)])
 def test_a_hint_of_lapses_earns_a_second_look_on_a_finer_grid(plain, hint, taken):
     assert bool(chosen(plain, Scripted({}, {"lapses": hint}, finer_fit={"lapses": 100}))) == taken
-
-
-def test_subscribers_have_no_say_in_whether_a_season_fits(plain):
-    seasonal = in_whole_days(plain, "season").population
-    billed = seasonal.with_structure(replace(seasonal.structure, billing_cycles=((28, 31),)))
-    origin = SimpleNamespace(past=Histories.of([[30.0, 31.0, 30.0], [5.0, 50.0]], [100, 100]))
-
-    def fits_better(*gains):
-        fit = SimpleNamespace(stride=1)
-        candidate = SimpleNamespace(log_likelihood=np.array(gains), population=billed, origin=origin, fit=fit)
-        return rules.fits_better("season", SimpleNamespace(log_likelihood=np.zeros(2)), candidate)
-
-    assert fits_better(-500, 50)
-    assert not fits_better(500, 0)
 
 
 def test_the_users_word_overrules_the_backtests(plain):

@@ -12,8 +12,8 @@ from wtyd.data.periods import Periods
 from wtyd.errors import WtydError
 from wtyd.model.additions import Addition
 from wtyd.model.clock import Clock
-from wtyd.model.ends import KnownEnds
 from wtyd.model.cohorts import CohortTrend
+from wtyd.model.ends import KnownEnds
 from wtyd.model.heterogeneity.laws import GammaHeterogeneity, Heterogeneity
 from wtyd.model.hypernetworks import GlobalPrior, Hypernetwork
 from wtyd.model.lifetime.base import Lifetime

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from wtyd.errors import WtydError
 from wtyd.evaluation.summary import LONGEST_BY_MONTH, Evaluation
-from wtyd.report import calibration, decisions, distributions, over_time
+from wtyd.report import calibration, classes, decisions, distributions, over_time
 from wtyd.report.chart import WIDTH, Chart, house_style
 from wtyd.report.context import Context
 
@@ -73,6 +73,7 @@ CATALOGUE = {
     "business": Entry("Purchases of the whole business", over_time.business, _has_weeks),
     "new_customers": Entry("New customers", over_time.new_customers, _has_weeks),
     "season": Entry("The season", over_time.season, lambda c: "season" in (c.summary["additions"] or ())),
+    "classes": Entry("Habits and schedules", classes.classes, classes.has_classes),
     "comebacks": Entry("Do lapsed customers come back?", calibration.comebacks, _has_lapsed),
     "p_alive": Entry("Who has not left", distributions.p_alive),
     "timelines": Entry("P(alive), over time", over_time.timelines, lambda c: bool(c.examples), True),

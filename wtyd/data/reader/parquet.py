@@ -55,6 +55,19 @@ def open_parquet(file: Path, dictionaries: Sequence[str] = ()) -> Iterator[pq.Pa
         raise WtydError(f"Cannot read {file} as Parquet ({cause!r}). Write or copy it again.") from error
 
 
+def is_cut_short(file: Path) -> bool:
+    """Whether it begins as a Parquet file does, or with the zeros that a crash leaves, and cannot be opened."""
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        start = stream.read(4)
+    if start.strip(b"\0") and not b"PAR1".startswith(start):
+        return False
+    with suppress(WtydError), open_parquet(file):
+        return False
+    return True
+
+
 class ParquetTable(Table):
     typed = True
 

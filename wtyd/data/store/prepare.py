@@ -15,7 +15,7 @@ from wtyd.data.census import show
 from wtyd.data.reader import fec
 from wtyd.data.reader.columns import listing
 from wtyd.data.reader.orders import Orders
-from wtyd.data.reader.parquet import is_parquet
+from wtyd.data.reader.parquet import is_cut_short, is_parquet
 from wtyd.data.reader.sources import Single, Source, as_source
 from wtyd.data.reading import Reading
 from wtyd.data.settings import DAY, ENDED, FIRST_AMOUNT, LogSettings
@@ -74,7 +74,7 @@ def _earlier_store(target: Path, sources: list[Single]) -> dict[str, Any]:
     for source in sources:
         if isinstance(source, Path) and target.resolve().is_relative_to(source.resolve()):
             raise WtydError(f"Cannot write the store at {target}, which is part of the input. Choose another path.")
-    if not target.exists() or target.is_dir() or (target.is_file() and not target.stat().st_size):
+    if not target.exists() or target.is_dir() or is_cut_short(target):
         return {}
     if not (metadata := read_metadata(target) if target.is_file() and is_parquet(target) else {}):
         raise WtydError(f"{target} exists and is not a store that WTYD wrote. Delete it, or choose another path.")

@@ -51,8 +51,6 @@ def obstacle(name: str, structure: Structure) -> str | None:
 def fits_better(name: str, without: Backtest, candidate: Backtest) -> bool:
     """Whether the addition raises the likelihood before the origin by more than its values would by chance."""
     gains = candidate.log_likelihood - without.log_likelihood
-    if name == "season":  # it means nothing to subscribers, whose sharp likelihoods would only add the grids' errors
-        gains = gains[~candidate.population.is_subscriber(candidate.origin.past).numpy()]
     values = sum(each.numel() for each in candidate.population.additions()[name].state_dict().values())
     # What chance adds to the likelihood of all the histories grows as a smaller share of them is fitted.
     return bool(gains.sum() > (2 + values) * candidate.fit.stride)

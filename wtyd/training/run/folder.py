@@ -12,7 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from wtyd.data.reader.parquet import open_parquet
+from wtyd.data.reader.parquet import is_cut_short
 from wtyd.data.store.layout import read_metadata
 from wtyd.errors import WtydError
 from wtyd.terminal import say
@@ -147,7 +147,7 @@ def _start(folder: RunFolder) -> None:
     """Clear what an unfinished run left, but for its store. An earlier store is offered for reuse, if it is whole."""
     earlier = folder.path / STORE
     for store in {earlier, folder.store}:
-        if store.resolve() not in folder.inputs and _is_cut_short(store):
+        if store.resolve() not in folder.inputs and is_cut_short(store):
             say(f"{store} is damaged, so it is prepared again.")
             store.unlink()
     if folder.work == folder.path:
@@ -169,16 +169,3 @@ def _is_our_store(file: Path) -> bool:
         return file.is_file() and bool(read_metadata(file))
     except WtydError:
         return False
-
-
-def _is_cut_short(file: Path) -> bool:
-    """Whether it begins as a Parquet file does, or with the zeros that a crash leaves, and cannot be opened."""
-    if not file.is_file():
-        return False
-    with file.open("rb") as stream:
-        start = stream.read(4)
-    if start.strip(b"\0") and not b"PAR1".startswith(start):
-        return False
-    with suppress(WtydError), open_parquet(file):
-        return False
-    return True
