@@ -102,3 +102,13 @@ def run(command, **options):
 
 def summary_of(out):
     return json.loads((Path(out) / "summary.json").read_text())
+
+
+def poisson_shop(customers, speed, seed=0):
+    """Two years from 2019, drawn day by day with no code of WTYD's. `speed` [customers or 1, days] scales the rates."""
+    rng, days = np.random.default_rng(seed), np.arange(730)
+    born = rng.integers(0, 600, customers)[:, None]
+    alive = (days > born) & (days - born < 900 * rng.pareto(1.5, (customers, 1)))
+    bought = rng.random((customers, 730)) < -np.expm1(-rng.gamma(2, 1 / 60, (customers, 1)) * speed)
+    who, day = np.nonzero(bought & alive | (days == born))
+    return pd.DataFrame({"customer_id": who, "date": np.datetime64("2019-01-01") + day})

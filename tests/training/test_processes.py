@@ -11,10 +11,11 @@ import time
 
 import pandas as pd
 import pytest
-from examples import CUTOFF, ROOT, UNFINISHED, run, summary_of, train, train_command
+from examples import CUTOFF, QUICK, ROOT, UNFINISHED, run, summary_of, train, train_command
 from safetensors import safe_open
 
 import wtyd
+from wtyd.heads.neural.training import HeadTraining
 from wtyd.scratch import scratch_folder
 
 SETTINGS = (f"data.cutoff={CUTOFF}", "trainer.max_steps=30", "compilation.steps=5", "log_every=10", "batch_size=65")
@@ -61,6 +62,33 @@ def test_two_ranks_agree_with_one(log, alone, tmp_path, strategy):
     done = run(train_command(log, tmp_path, *SETTINGS, f"trainer={strategy}", *TWO), env=LOOPBACK)
     assert_same_run(tmp_path, alone, 1e-3)
     assert done.stdout.count("The results are in") == 1
+
+
+@needs_two_cores
+def test_two_ranks_teach_a_neural_head_as_one_does(log, tmp_path):
+    words = (f"data.cutoff={CUTOFF}", *QUICK, "renewal=exponential", "head=neural", "head.steps=40")
+    run(train_command(log, tmp_path / "two", *words, "trainer=ddp", *TWO), env=LOOPBACK)
+    train(log, tmp_path / "one", *words)
+    two, one = (pd.read_parquet(tmp_path / name / "customers.parquet")["expected_purchases"] for name in ("two", "one"))
+    pd.testing.assert_series_equal(two, one, rtol=0.01, atol=1e-4)
+
+
+def test_a_run_that_dies_while_it_teaches_a_head_resumes_the_lesson(log, tmp_path, monkeypatch):
+    words = (f"data.cutoff={CUTOFF}", *QUICK, "renewal=exponential", "head=neural", "head.steps=30", "head.every=10")
+    steps, training_step = [], HeadTraining.training_step
+
+    def dying_once(module, *batch):
+        steps.append(module.global_step)
+        if len(steps) == 25:
+            raise MemoryError
+        return training_step(module, *batch)
+
+    monkeypatch.setattr(HeadTraining, "training_step", dying_once)
+    with pytest.raises(MemoryError):
+        train(log, tmp_path / "broken", *words)
+    resumed = train(log, tmp_path / "broken", *words)
+    assert steps[25:] == list(range(20, 30))
+    assert resumed["holdout"] == pytest.approx(train(log, tmp_path / "whole", *words)["holdout"], rel=1e-6)
 
 
 def test_two_torchrun_nodes_reach_the_optimum_of_one_process(log, tmp_path):
@@ -172,6 +200,7 @@ wtyd.fit({str(log)!r}, "trainer=ddp_spawn", "trainer.accelerator=cpu")
 def test_a_killed_process_leaves_its_scratch_folder_only_until_the_next_is_made(tmp_path, monkeypatch):
     killed = """
 import os, signal
+from wtyd.heads.neural.training import HeadTraining
 from wtyd.scratch import scratch_folder
 with scratch_folder() as folder:
     (folder / "histories").touch()

@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from examples import QUICK, train
+from examples import QUICK, poisson_shop, train
 
 import wtyd
 from wtyd import WtydError, WtydWarning
 from wtyd.training.config import compose, preflight
 
-ONLY = dict.fromkeys(("lapses", "season", "anniversary", "dormancy", "correction"), False)
+ONLY = dict.fromkeys(("lapses", "season", "anniversary", "dormancy", "cohorts", "correction"), False)
 SALES = pd.DataFrame({"start": pd.date_range("2019-02-03", "2020-12-01", freq="67D"), "event": "sale"})
 SALES["end"] = SALES["start"] + pd.Timedelta(days=9)
 DAYS = np.datetime64("2019-01-01") + np.arange(730)
@@ -20,16 +20,6 @@ ON_SALE = ((SALES[["start"]].to_numpy() <= DAYS) & (SALES[["end"]].to_numpy() >=
 
 def used(summary):
     return {name for name, choice in summary["additions"]["choices"].items() if choice["used"]}
-
-
-def poisson_shop(customers, speed, seed=0):
-    """Two years from 2019, drawn day by day with no code of WTYD's. `speed` [customers or 1, days] scales the rates."""
-    rng, days = np.random.default_rng(seed), np.arange(730)
-    born = rng.integers(0, 600, customers)[:, None]
-    alive = (days > born) & (days - born < 900 * rng.pareto(1.5, (customers, 1)))
-    bought = rng.random((customers, 730)) < -np.expm1(-rng.gamma(2, 1 / 60, (customers, 1)) * speed)
-    who, day = np.nonzero(bought & alive | (days == born))
-    return pd.DataFrame({"customer_id": who, "date": np.datetime64("2019-01-01") + day})
 
 
 def test_the_plain_model_is_picked_for_its_own_data(model):

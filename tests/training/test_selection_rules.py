@@ -1,6 +1,7 @@
 """Each rule by which the backtests choose, on stand-ins for backtests whose figures are set by hand."""
 
 import math
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,16 +9,17 @@ import pytest
 import torch
 from examples import in_whole_days, network_of
 
-from wtyd import WtydError
 from wtyd.data.histories import Histories
 from wtyd.data.periods import Periods
 from wtyd.evaluation.backtest.errors import model_error
 from wtyd.evaluation.selection import rules
 from wtyd.evaluation.selection.additions import SCREENING_STEPS, select_additions
 from wtyd.evaluation.selection.head import select_head
+from wtyd.evaluation.selection.level import log_level
 from wtyd.heads import Examples, Head
 from wtyd.inference.parallel import ProcessGroup
 from wtyd.model.structure import Structure
+from wtyd.predict.record import Choice
 
 CUSTOMERS = 10_000
 SIGNS = np.resize([1.0, -1.0], CUSTOMERS)
@@ -127,10 +129,25 @@ def test_harm_is_forgiven_if_it_is_only_to_the_total_or_if_the_total_makes_up_fo
     assert rules.judge("lapses", [backtest(expected=3.0)], [tilted]).accepted
 
 
-def test_a_quarter_of_the_median_bias_lasts_and_it_moves_the_forecast_towards_the_actual():
-    too_high = [backtest(expected=2 * factor) for factor in (1.1, 1.25, 3.0)]
-    assert rules.lasting_bias(too_high) == pytest.approx(-math.log(1.25) / 4)
-    assert rules.lasting_bias([backtest(expected=2 / 1.25)]) == pytest.approx(math.log(1.25) / 4)
+def test_a_trend_over_cohorts_needs_any_gain_in_the_customers_forecasts():
+    assert accepted("cohorts", expected=2 + 0.01 * (ACTUAL - 2))
+    assert not accepted("cohorts", gain=5.0, expected=2 - 0.001 * (ACTUAL - 2))
+
+
+def level(*log_errors):
+    return log_level([backtest(expected=2 * math.exp(-error)) for error in log_errors])
+
+
+def test_the_total_falls_by_the_usual_decline_but_by_no_more_than_the_backtests_strayed():
+    assert level(0.0, 0.0) == pytest.approx(0)
+    assert level(0.03, -0.03) == pytest.approx(-0.03)
+    assert level(0.3, -0.3) == pytest.approx(-0.08)
+
+
+def test_the_total_moves_part_of_the_way_to_the_backtests_bias_and_less_after_a_shock():
+    assert level(-0.18) == pytest.approx(-0.08 - 0.1 / 4, abs=0.003)
+    assert level(0.12) == pytest.approx(-0.08 + 0.2 / 4, abs=0.015)
+    assert level(-0.43) < level(-2.0) < -0.08
 
 
 def test_a_bias_that_chance_or_the_refits_sample_could_explain_is_none():
@@ -255,54 +272,59 @@ def test_without_backtests_only_forced_additions_are_taken(plain):
 
 
 class ByGroup(Head):
-    """Learns a factor for each group. Its inputs are the customers' groups."""
+    """Learns a factor for each group. Its inputs are the customers' numbers."""
 
-    def __init__(self):
+    def __init__(self, groups):
         super().__init__()
+        self.groups = groups
         self.logs = torch.zeros(CUSTOMERS, dtype=torch.float64)
 
     def learn(self, examples):
         for each in examples:
-            actual, expected = (each.inputs.bincount(part, CUSTOMERS) for part in (each.actual, each.expected))
+            groups = self.groups[each.inputs]
+            actual, expected = (groups.bincount(part, CUSTOMERS) for part in (each.actual, each.expected))
             self.logs = ((actual + 1) / (expected + 1)).log()
 
     def forward(self, inputs):
-        return self.logs[inputs]
+        return self.logs[self.groups[inputs]]
 
 
-def head_for(groups, asked="auto", expected=2.0):
-    made = backtest(expected=expected)
-    made.examples = Examples(*map(torch.tensor, (groups.astype(int), made.forecast.expected, ACTUAL)))
-    return select_head(ByGroup(), [made], asked)
+def select(plain=False, **groups):
+    """Among heads that each know the customers by their own `groups`."""
+    numbers = torch.arange(CUSTOMERS)
+    expected = torch.full((CUSTOMERS,), 2.0, dtype=torch.float64)
+    examples = Examples(numbers, numbers, expected, expected / 3, torch.tensor(ACTUAL))
+    candidates = {name: partial(ByGroup, torch.tensor(each).long()) for name, each in groups.items()}
+    return select_head(candidates, [examples], SimpleNamespace(processes=ProcessGroup()), plain)
+
+
+KNOWING, MEMORIZING = ACTUAL, np.arange(CUSTOMERS)
+HALF_KNOWING = np.where(np.arange(CUSTOMERS) < CUSTOMERS / 2, ACTUAL, 0)
 
 
 def test_a_head_is_taken_if_it_helps_customers_whom_it_did_not_learn_from():
-    helpful, memorizing = head_for(groups=ACTUAL), head_for(groups=np.arange(CUSTOMERS))
-    assert helpful.choice.used and helpful.head.logs.any() and helpful.log_level == 0
-    assert not memorizing.choice.used and memorizing.head is None
+    assert select(only=KNOWING).best.head.logs.any()
+    assert select(only=MEMORIZING).best is None
 
 
-def test_biased_totals_get_a_head_that_moves_only_the_total():
-    biased = head_for(groups=np.arange(CUSTOMERS), expected=2.5)
-    assert biased.choice.used and "25% high" in biased.choice.reason
-    assert not biased.head.logs.any()
-    assert biased.log_level == pytest.approx(-math.log(1.25) / 4)
+def test_a_richer_head_must_beat_the_simpler_one():
+    assert select(simple=HALF_KNOWING, rich=KNOWING).best.name == "rich"
+    assert select(simple=KNOWING, rich=KNOWING).best.name == "simple"
 
 
-def test_a_head_that_is_asked_for_is_used_or_refused_with_a_reason():
-    assert head_for(np.arange(CUSTOMERS), asked=True).head.logs.any()
-    assert head_for(ACTUAL, asked=False).head is None
-    with pytest.raises(WtydError, match="too short"):
-        select_head(ByGroup(), [], True)
+def test_a_richer_head_is_spared_only_where_nothing_hints_at_a_flaw_in_the_model():
+    assert len(select(plain=True, simple=MEMORIZING, rich=KNOWING).trials) == 1
+    assert select(plain=False, simple=MEMORIZING, rich=KNOWING).best.name == "rich"
 
 
 def test_the_models_error_is_the_backtests_miss_beyond_chance():
-    def error(*factors, plain=True, actual=ACTUAL):
-        backtests = [backtest(expected=2 * factor, actual=actual) for factor in factors]
-        forecasts = [each.forecast.expected for each in backtests]
-        return model_error(SimpleNamespace(spend=None), backtests, forecasts, plain)
+    def error(*factors, used=(), actual=ACTUAL):
+        choices = {name: Choice(name in used, False, "") for name in ("lapses", "correction")}
+        fitted = SimpleNamespace(spend=None, record=SimpleNamespace(choices=choices))
+        return model_error(fitted, [backtest(expected=2 * factor, actual=actual) for factor in factors])
 
     assert error(math.exp(0.3), math.exp(-0.4)).total == pytest.approx(math.sqrt(0.25 / 2), abs=1e-3)
     assert error(1.0).month == pytest.approx(math.sqrt((math.log(1.2) ** 2 + math.log(0.8) ** 2) / 2), abs=5e-3)
     assert error(1.1, actual=ACTUAL[:20]).total == 0
-    assert error(1.0, 1.0, 1.0, plain=False).total == pytest.approx(math.sqrt(0.1**2 / 4), abs=1e-3)
+    assert error(1.0, 1.0, 1.0, used=["lapses"]).total == pytest.approx(math.sqrt(0.1**2 / 4), abs=1e-3)
+    assert error(1.0, 1.0, used=["correction"]).total == pytest.approx(math.sqrt(0.2**2 / 2), abs=1e-3)

@@ -71,7 +71,7 @@ def sent(out):
     return config, metrics
 
 
-@pytest.mark.parametrize("name", ["bayes", "encoders", "models"])
+@pytest.mark.parametrize("name", ["bayes", "encoders", "heads", "models"])
 def test_an_agents_command_line_logs_the_swept_metric(name, log, tmp_path, offline, monkeypatch):
     sweep = yaml.safe_load((ROOT / "sweeps" / f"{name}.yaml").read_text())
     chosen = {key: {"value": space.get("max") or space["values"][-1]} for key, space in sweep["parameters"].items()}
@@ -82,7 +82,7 @@ def test_an_agents_command_line_logs_the_swept_metric(name, log, tmp_path, offli
     for variable, value in agent.items():
         monkeypatch.setenv(variable, value)
     assert (ROOT / sweep["program"]).is_file()
-    main([*command, f"data.path={log}", *SHORT, f"report={name == 'bayes'}"])
+    main([*command, f"data.path={log}", *SHORT, *["head.steps=4"] * (name == "heads"), f"report={name == 'bayes'}"])
 
     config, metrics = sent(tmp_path / "runs" / "abc")
     assert len(metrics[sweep["metric"]["name"]]) == (2 if "early_terminate" in sweep else 1)
@@ -90,7 +90,8 @@ def test_an_agents_command_line_logs_the_swept_metric(name, log, tmp_path, offli
         assert config.get(f"{key}.name", config[key]) == choice["value"]
     assert {"train/bound", "train/skipped_steps", "train/customers_per_second", "parameters/s_lambda"} <= metrics.keys()
     assert metrics["holdout/mae"] == [summary_of(tmp_path / "runs" / "abc")["holdout"]["mae"]]
-    assert {"bayes": "figures/tracking", "encoders": "train/kl", "models": "compilation/log_q"}[name] in metrics
+    own = {"bayes": "figures/tracking", "encoders": "train/kl", "heads": "head/validation_loss"}
+    assert own.get(name, "compilation/log_q") in metrics
     assert "figures/timelines" not in metrics
 
 

@@ -31,6 +31,7 @@ _COUNTED = (
     "variance",
     "by_period",
 )
+_COHORT_PLACES = (0.0, 0.04, 0.12, 0.28, 0.55, 1.0)  # closer together where the trend bends most
 
 
 class PeriodicEngine(RenewalEngine):
@@ -79,18 +80,26 @@ class PeriodicEngine(RenewalEngine):
         first = periods.index(torch.from_numpy(born).double())
         lived = (periods.index(torch.from_numpy(dates).double()) - first[:, None]).clamp(min=0).long()
         count = max(int(lived.max()), 1)
-        steady = population.with_structure(population.structure.on_steady_clock())
-        ends = list(range(1, min(count, LONGEST) + 1))
-        forecast = RoughForecast.of(PeriodicSurface(steady, Histories.newborn(covariates)), ends)
-        by_age, on_schedule = (
-            torch.from_numpy(np.pad(each, (0, count - len(each)), "edge")) / len(covariates)
-            for each in (forecast.monthly, forecast.monthly_on_schedule + 0 * forecast.monthly)
-        )
+        by_age, on_schedule = self._by_age(covariates, born, count)
 
         clock = population.clock.over(periods, first.min().item(), first.max().item() + count)
         speeds = clock.speed((first[:, None] + torch.arange(1, count + 1)).to(population.device)).cpu()
         by_period = (by_age - on_schedule) * speeds + on_schedule
         return torch.nn.functional.pad(by_period.cumsum(1), (1, 0)).gather(1, lived).numpy()
+
+    def _by_age(self, covariates: Tensor, born: np.ndarray, count: int) -> Tensor:
+        """[2, cohorts, count] a customer's purchases in each period of life: all of them, and those on a schedule."""
+        structure, ends = self.population.structure, list(range(1, min(count, LONGEST) + 1))
+        steady = self.population.with_structure(structure.on_steady_clock())
+        # Under a trend over cohorts, a few dates of birth are worked out and the others are interpolated.
+        places = _COHORT_PLACES if self.population.cohorts else (1.0,)
+        births, curves = structure.today - structure.span * (1 - np.array(places)), []
+        for birth in births:
+            forecast = RoughForecast.of(PeriodicSurface(steady, Histories.newborn(covariates, birth)), ends)
+            both = np.stack(np.broadcast_arrays(forecast.monthly, forecast.monthly_on_schedule))
+            curves.append(np.pad(both, ((0, 0), (0, count - len(ends))), "edge") / len(covariates))
+        weights = np.stack([np.interp(born, births, each) for each in np.eye(len(births))], 1)
+        return torch.from_numpy(weights @ np.stack(curves, 1))
 
     def refit(
         self,
