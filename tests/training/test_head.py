@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import QUICK, cdnow, log_of, poisson_shop, summary_of, train
+from examples import QUICK, cdnow, in_whole_days, log_of, network_of, poisson_shop, summary_of, train
 
 import wtyd
 from wtyd import WtydError
 from wtyd.data.histories import Histories
+from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.backtest.backtester import Backtester
-from wtyd.evaluation.headlines import headlines
 from wtyd.heads.base import build_head
 from wtyd.heads.neural.inputs import CONTEXT
+from wtyd.predict.fitted import Fitted
+from wtyd.predict.record import Choice
 from wtyd.training.config import compose
 
 CUTOFF = "2020-09-30"
@@ -169,8 +171,8 @@ def test_no_seed_changes_the_default(log):
     np.testing.assert_allclose(*forecasts, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("days", "warned"), [(300.0, False), (330.0, True)])
-def test_the_summary_says_when_a_pause_cannot_be_told_from_leaving(run, days, warned):
-    summary = summary_of(run)  # of 638 days
-    summary["additions"]["lapses"] = {"median_days": days}
-    assert any("too short to tell from leaving" in line for line in headlines(summary)) == warned
+@pytest.mark.parametrize(("span", "warned"), [(60.0, True), (3000.0, False)])
+def test_the_summary_says_when_a_pause_cannot_be_told_from_leaving(span, warned):
+    choices = dict.fromkeys(("lapses", "season"), Choice(True, True, "as set"))
+    fitted = Fitted(in_whole_days(network_of(), "lapses", span=span), {}).with_record(choices=choices)
+    assert any("too short to tell from leaving" in line for line in describe_additions(fitted)["sentences"]) == warned

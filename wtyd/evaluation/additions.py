@@ -42,6 +42,12 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
     left_out = listed([name for name in ("lapses", "season") if not (choices[name].used or choices[name].forced)])
     ending = f"; it leaves out {left_out}." if left_out else "."
     sentences = [f"The model counts whole {periods.name}, and adds {taken or 'nothing else'}{ending}"]
+    # A pause that outlasts half of the log is seldom seen to end.
+    if "lapses" in described and (pause := described["lapses"]["median_days"]) > population.structure.span / 2:
+        sentences.append(
+            f"A typical pause lasts {pause:,.0f} days, which this log is too short to tell from leaving. "
+            "p_alive counts customers in such a pause as not having left. To count or rank customers, use p_active."
+        )
     if season := population.clock.season:
         days = np.arange("2022-01-01", "2023-01-01", dtype="datetime64[D]")
         speeds = season(torch.from_numpy(days.astype(float) + 0.5).to(season.values)).exp().cpu().numpy()

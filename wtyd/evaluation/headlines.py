@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from wtyd.evaluation.verdict import verdict
 
 Summary = dict[str, Any]
@@ -29,9 +27,7 @@ def headlines(summary: Summary) -> list[str]:
     lines += [_at_risk(summary), *_new_customer(summary)]
     lines += summary["spend"].get("sentences", []) if "revenue" in forecast else []
     lines += summary["additions"]["sentences"] if summary["additions"] else []
-    return (
-        lines + _regularity(summary) + _accuracy(summary) + _effects(summary) + _long_pauses(summary) + _limits(summary)
-    )
+    return lines + _regularity(summary) + _accuracy(summary) + _effects(summary) + _limits(summary)
 
 
 def for_a_manager(summary: Summary) -> list[str]:
@@ -129,19 +125,6 @@ def _effects(summary: Summary) -> list[str]:
             f"prior, in nats a customer: {'; '.join(gains)}."
         )
     return lines
-
-
-def _long_pauses(summary: Summary) -> list[str]:
-    """A pause that outlasts half of the log is seldom seen to end, so the log cannot tell it from leaving."""
-    if not (lapses := (summary["additions"] or {}).get("lapses")):
-        return []
-    first, cutoff = (np.datetime64(summary["data"][key][:10]) for key in ("first", "cutoff"))
-    if lapses["median_days"] < (cutoff - first).astype(float) / 2:
-        return []
-    return [
-        f"A typical pause lasts {lapses['median_days']:,.0f} days, which this log is too short to tell from leaving. "
-        "p_alive counts customers in such a pause as not having left. To count or rank customers, use p_active."
-    ]
 
 
 def _limits(summary: Summary) -> list[str]:
