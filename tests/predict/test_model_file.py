@@ -57,6 +57,16 @@ def test_version_2_files_open_and_forecast_as_they_did():
     assert found.expected_purchases[0] == pytest.approx(3.75, abs=0.005)
 
 
+@pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
+def test_a_version_3_file_opens_and_forecasts_as_it_did():
+    """It has lapses, schedules, known cancellations, a trend over cohorts, a covariate and a neural head."""
+    model, expected = wtyd.load(FIXTURES / "model-v3.safetensors"), json.loads((FIXTURES / "model-v3.json").read_text())
+    orders = log_of({"a": ([30, 40], 100), "b": ([], 0), "monthly": ([31, 30, 31, 30], 140)}, end="2020-12-19")
+    assert model.parameters == pytest.approx(expected["parameters"])
+    found = model.predict(orders.assign(amount=25.0, channel="web", left=pd.NaT), "26w", "2020-12-19")
+    pd.testing.assert_frame_equal(found[list(expected["customers"])], pd.DataFrame(expected["customers"]), rtol=5e-3)
+
+
 def test_the_file_neither_grows_with_the_data_nor_names_it(tmp_path):
     for customers in (200, 4000):
         orders = wtyd.simulate(customers)

@@ -52,7 +52,10 @@ class Outcome:
         # The BG/BB's holdout is known only as counts of periods, so its revenue cannot be checked.
         value = {}
         if fitted.has_renewal_process and table is not None:
-            value = {name: table[name].to_numpy() for name in ("expected_spend", "clv") if name in table.column_names}
+            # Copies, since torch warns of the read-only arrays that Arrow lends.
+            value = {
+                name: table[name].to_numpy().copy() for name in ("expected_spend", "clv") if name in table.column_names
+            }
         elif fitted.has_renewal_process:
             value = customer_value(fitted, customers, past, scores, replace(options, unlimited=False))
         # The naive forecast: everyone keeps up their past pace.
