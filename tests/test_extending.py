@@ -78,6 +78,14 @@ def test_the_documented_encoder_learns_from_the_gaps(project):
     assert 1e-3 < moved < 0.1  # both start from the same seed, and weight decay alone would move it far less
 
 
+def test_the_documented_encoder_serves_in_the_neural_head(project):
+    wtyd.simulate(200, length="2y").to_csv("orders.csv", index=False)
+    summary = run_commands("An encoder", "renewal=exponential", "head=neural", "head.steps=4", "head.every=2")
+    assert summary["model"]["head"] == "neural"
+    head = wtyd.load("run", trust=True)._fitted.head
+    assert sum(type(each).__name__ == "SetEncoder" for each in head.modules()) == 3
+
+
 def test_the_example_of_histories_holds(project):
     exec(pages.blocks(pages.section(PAGE, "An encoder"), "python")[-1], {})
 

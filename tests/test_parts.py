@@ -29,11 +29,11 @@ PARTS = {
     "lifetime": ["pareto", "exponential", "weibull", "neural", "monotone", "bg", "mbg"],
     "heterogeneity": ["gamma", "lognormal", "schedules"],
     "prior": ["global", "loglinear", "mlp"],
-    "head": ["none", "linear"],
+    "head": ["none", "linear", "neural"],
     "encoder": ["mlp", "gru", "transformer"],
     "objective": ["collapsed", "elbo"],
 }
-ADDITIONS = "lapses=true season=true"
+ADDITIONS = "lapses=true season=true cohorts=true"
 
 
 def alone(*groups):
@@ -84,6 +84,8 @@ def case(request, shop):
     asked = dict(word.split("=") for word in row.split())
     brief = (*QUICK, "compilation.customers=300") if not row or engine == "bg_bb" else UNFINISHED
     covariates = [] if asked.get("prior", "global") == "global" else ["first_amount"]
+    if asked.get("head") == "neural":
+        brief = (*brief, "head.steps=4", "head.every=2")
     model = wtyd.fit(shop, *row.split(), *brief, covariates=covariates)
     question = {"period": None} if engine == "continuous" else {"horizon": "45d"}
     return SimpleNamespace(engine=engine, asked=asked, model=model, question=question)
@@ -100,7 +102,7 @@ def test_the_model_has_the_engine_parts_and_additions_that_were_asked_for(case):
     parts = {group: name for group, name in case.asked.items() if group in PARTS}
     assert parts.items() <= fitted.part_names().items()
     if "lapses" in case.asked:
-        assert {"lapses", "season"} <= fitted.population.additions().keys()
+        assert {"lapses", "season", "cohorts"} <= fitted.population.additions().keys()
         assert fitted.population.clock.season.values.any()  # it starts flat
         assert bool(fitted.population.schedules) == (case.asked["heterogeneity"] == "schedules")
 
