@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter1d
 
 from wtyd.data.base import CustomerBase, LogBase
 from wtyd.data.periods import Periods
@@ -108,9 +107,9 @@ class DailyPurchases:
     def _lulls(self) -> Iterator[Hole]:
         """The runs of quiet days; or, where a run is too busy as a whole, its runs of empty days."""
         # A day is quiet beside the busiest times before and after it, so that neither growth nor decline makes a lull.
-        counts, pace = self.counts, uniform_filter1d(self.counts, NEARBY)
+        counts, pace = self.counts, _moving_mean(self.counts, NEARBY)
         low = 2 * QUIET * np.minimum(np.maximum.accumulate(pace), np.maximum.accumulate(pace[::-1])[::-1])
-        stragglers = (counts <= STRAGGLERS) & (uniform_filter1d(counts, SHORTEST) <= low)
+        stragglers = (counts <= STRAGGLERS) & (_moving_mean(counts, SHORTEST) <= low)
         for first, end in _runs((counts <= low) | stragglers):
             whole = Hole(float(self.start + first), float(self.start + end - 1), 0.0)
             share = float(counts[first:end].sum() / max(self._usual(whole), 1e-9))
@@ -193,6 +192,11 @@ def _unexplained(holes: Iterable[Hole], events: Sequence[Sequence[Any]], known: 
         return min(last, hole.last) - max(first, hole.first) + 1 >= ALIKE * max(hole.days, last - first + 1)
 
     return [hole for hole in holes if not any(covers(first, last, hole) for first, last in marked)]
+
+
+def _moving_mean(counts: np.ndarray, days: int) -> np.ndarray:
+    padded = np.pad(counts, (days // 2, (days - 1) // 2), mode="symmetric")
+    return np.convolve(padded, np.ones(days) / days, mode="valid")
 
 
 def _runs(mask: np.ndarray) -> list[tuple[int, int]]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from wtyd.data.customers import Customers
 from wtyd.data.tables.plan import Acquisitions
@@ -44,8 +45,9 @@ class PeriodForecast:
         arrivals, sums = Arrivals(), []
         for block in arrivals.watch(blocks):
             for part, columns in self._scored(block):
-                figures = np.hstack(list(columns.values())) * part.headcounts[:, None]
-                sums.append(_summed(pd.DataFrame(figures, labels := split.labels(part))))
+                segment, names = pd.factorize(labels := split.labels(part), use_na_sentinel=False)
+                members = csr_array((part.headcounts.astype(float), (segment, np.arange(len(part)))))
+                sums.append(pd.DataFrame(np.hstack([members @ each for each in columns.values()]), names))
                 if last_year:
                     last_year.add(part, labels)
         known = _summed(pd.concat(sums))

@@ -69,8 +69,12 @@ class Layout:
 
 def thinned_variance(counts: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Each period's variance, if purchases fall independently into `counts` [..., E] and total this `variance`."""
-    share = counts / counts.sum(-1, keepdims=True).clip(min=1e-300)
-    return counts * (1 - share) + share**2 * variance
+    total = counts.sum(-1, keepdims=True)
+    thinned = counts / total.clip(min=1e-300)  # in place from here on, since a large base has many cells
+    thinned *= thinned
+    thinned *= variance - total
+    thinned += counts
+    return thinned
 
 
 def _ratio(priced: np.ndarray, purchases: np.ndarray) -> np.ndarray:
