@@ -75,6 +75,14 @@ def test_a_verdict_says_plainly_when_the_model_loses():
     assert said.startswith("Do not rely on the total: purchases were forecast 50% too high, outside their interval")
     assert "behind ranking by past spend (50.0%)" in said
     assert "no better than ranking by an RFM score" in said
+    right_counts = figures | {
+        "predicted": 150,
+        "actual": 150,
+        "past_spend_top_tenth_share": 0,
+        "rfm_top_tenth_share": 0,
+    }
+    assert verdict(right_counts).startswith("The forecast held up")
+    assert verdict(right_counts | {"predicted_revenue": 1, "actual_revenue": 2}).startswith("Do not rely")
 
 
 def test_an_explanation_multiplies_to_the_value(page):

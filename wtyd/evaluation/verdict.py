@@ -16,18 +16,26 @@ def verdict(holdout: Mapping[str, Any]) -> str:
     if not actual:
         return f"No purchases came, where {predicted:,.0f} were forecast, so this holdout cannot vouch for the model."
     error, inside = predicted / actual - 1, holdout["predicted_low"] <= actual <= holdout["predicted_high"]
-    if abs(error) <= CLOSE:
+    total = f"purchases were forecast {_size(error)}, {'inside' if inside else 'outside'} their interval"
+    revenue_error = 0.0
+    if holdout.get("actual_revenue"):
+        revenue_error = holdout["predicted_revenue"] / holdout["actual_revenue"] - 1
+        total = f"{total}, and revenue {_size(revenue_error)}"
+    worse = max(abs(error), abs(revenue_error))
+    if worse <= CLOSE:
         advice = "The forecast held up"
-    elif abs(error) <= ROUGH or inside:
+    elif worse <= ROUGH or (inside and abs(revenue_error) <= abs(error) + CLOSE):
         advice = "Take the total as a rough guide"
     else:
         advice = "Do not rely on the total"
-    size = f"{abs(error):.0%} too {'high' if error > 0 else 'low'}" if abs(error) >= 0.005 else "right to within 1%"
-    total = f"purchases were forecast {size}, {'inside' if inside else 'outside'} their interval"
     if ranking := compare_rankings(holdout):
-        return f"{advice}: {total}, and {ranking}."
+        return f"{advice}: {total}; {ranking}."
     closer = "closer than" if holdout["rmse"] < holdout["naive_rmse"] else "no closer than"
-    return f"{advice}: {total}, and single customers' forecasts were {closer} their past pace."
+    return f"{advice}: {total}; single customers' forecasts were {closer} their past pace."
+
+
+def _size(error: float) -> str:
+    return f"{abs(error):.0%} too {'high' if error > 0 else 'low'}" if abs(error) >= 0.005 else "right to within 1%"
 
 
 def compare_rankings(holdout: Mapping[str, Any]) -> str | None:

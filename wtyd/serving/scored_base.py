@@ -18,7 +18,7 @@ from wtyd.data.reader.ids import is_id
 from wtyd.data.settings import LogSettings
 from wtyd.data.tables.plan import Acquisitions, Plan, read_plan
 from wtyd.data.window import Date, Window
-from wtyd.durations import Duration
+from wtyd.durations import YEAR, Duration
 from wtyd.engines.options import ForecastOptions
 from wtyd.errors import WtydError, warn
 from wtyd.predict import value
@@ -165,6 +165,8 @@ class ScoredBase:
                 raise WtydError(
                     f"until={until} is not after {self.base.as_of}, where the forecast starts. Choose a later date."
                 )
+            if days > 1000 * YEAR:
+                raise WtydError(f"until={until} is over 1,000 years ahead. Choose an earlier date.")
             horizon = f"{days}d"
         return self.fitted.forecast_options(horizon=horizon, interval=interval)
 
