@@ -31,7 +31,8 @@ def test_every_call_gives_the_same_total(name):
     for side in ("", "_low", "_high"):
         assert total[f"purchases{side}"] == pytest.approx(checked[f"predicted{side}"], rel=1e-5)
     assert total.revenue == pytest.approx(checked["predicted_revenue"], rel=1e-5)
-    assert Context(evaluation).business.total[2:].to_dict() == pytest.approx(total[2:].to_dict(), rel=1e-5)
+    reported = Context(evaluation).business.total[2:]
+    assert reported.to_dict() == pytest.approx(total[reported.index].to_dict(), rel=1e-5)
     for by in ("day", "quarter"):
         periods = model.forecast(LOG, HORIZON, CUTOFF, by=by, new_customers=True)
         assert periods[SUMS].sum().to_dict() == pytest.approx(total[SUMS].to_dict(), rel=1e-5), by
