@@ -45,9 +45,10 @@ BACKTESTED_CUSTOMERS, BACKTESTED_REPEATS, FEWEST_BACKTESTED = 25_000, 60_000, 25
 # a quarter as many as there are customers, within these bounds.
 FINAL_HISTORIES = (12_000, 18_000)
 STRUCTURE_CUSTOMERS = 5000  # who are searched for billing cycles
-# Where schedules may take the clockwork buyers, a habit's log gaps have at least this variance: that of a Weibull with
-# a k of 12, whose gaps vary by 10%. A sharper habit needs far more nodes, and changes a forecast little.
-LEAST_GAP_VARIANCE = math.pi**2 / 6 / 12**2
+# Where schedules may take the clockwork buyers, a habit is no sharper than a Weibull with a k of 12, whose gaps vary by
+# 10%. A sharper one needs far more nodes, and changes a forecast little. Where hardly anyone keeps a cycle, no schedule
+# will take the few who do, and a higher cap costs few nodes.
+LARGEST_K, LARGEST_K_WITHOUT_CYCLES = 12, 36
 
 
 def estimate_periodic(
@@ -129,18 +130,19 @@ def _in_whole_periods(
 
 def _ready_for_schedules(structure: Structure, population: Population, some: Histories, forced: bool) -> Structure:
     """With the cycles that `some` customers keep, and a cap on the habit's k."""
-    if population.renewal.regularity.per_customer:
-        largest = population.renewal.concentration(torch.tensor(LEAST_GAP_VARIANCE, dtype=torch.float64))
-        structure = replace(structure, largest_k=float(round(largest.item())))
-    if structure.periods.days != 1:
-        if forced:
-            raise WtydError(
-                f"Schedules need a log in whole days, and this one is in {structure.periods.name}. "
-                "Use heterogeneity=auto, or data.period=1d if the log has daily dates."
-            )
+    if structure.periods.days == 1:
+        cycles = population.heterogeneity.cycles or find_cycles(structure.periods.snap(some, structure.today))
+        structure = replace(structure, cycles=cycles or (USUAL_CYCLES if forced else ()))
+    elif forced:
+        raise WtydError(
+            f"Schedules need a log in whole days, and this one is in {structure.periods.name}. "
+            "Use heterogeneity=auto, or data.period=1d if the log has daily dates."
+        )
+    if not population.renewal.regularity.per_customer:
         return structure
-    cycles = population.heterogeneity.cycles or find_cycles(structure.periods.snap(some, structure.today))
-    return replace(structure, cycles=cycles or (USUAL_CYCLES if forced else ()))
+    weibull_k = LARGEST_K_WITHOUT_CYCLES if structure.periods.days == 1 and not structure.cycles else LARGEST_K
+    log_gap_variance = torch.tensor(math.pi**2 / 6 / weibull_k**2, dtype=torch.float64)
+    return replace(structure, largest_k=float(round(population.renewal.concentration(log_gap_variance).item())))
 
 
 @torch.no_grad()
