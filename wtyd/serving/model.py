@@ -36,6 +36,10 @@ class Model:
     Methods that take `orders` also take the `data` settings for reading them, such as `date_order="dmy"`.
     Those given in training apply unless they are replaced. `device` runs one call elsewhere than on the model's own.
     `calendar` is a newer table of promotions and other events, for a model that was trained with one.
+
+    Example:
+        >>> model = wtyd.fit(orders)
+        >>> model.predict(orders, "90d")
     """
 
     def __init__(self, fitted: Fitted) -> None:
