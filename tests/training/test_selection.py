@@ -159,3 +159,26 @@ def test_fitting_on_everyone_in_several_folds_equals_one_fold(monkeypatch, model
         abs(np.log(pd.Series(each.parameters) / pd.Series(whole.parameters))) / errors for each in (sampled, streamed)
     ]
     assert off[1].max() < 0.5 < off[0].max()
+
+
+def test_a_weighted_sample_widens_the_intervals_and_is_not_taken_if_the_user_asks_for_everyone(monkeypatch):
+    monkeypatch.setattr("wtyd.training.estimation.periodic.FINAL_HISTORIES", (300, 300))
+    orders, words = poisson_shop(1500, 1.0), (*QUICK, "renewal=exponential", "season=true")
+    sampled, everyone = wtyd.fit(orders, *words), wtyd.fit(orders, *words, "newton.customers=all")
+    assert sampled._fitted.record.fitted_customers < 750
+    assert everyone._fitted.record.fitted_customers == 1500
+    wide, narrow = (each.parameter_intervals()["log_standard_error"]["s_lambda"] for each in (sampled, everyone))
+    assert wide > 1.3 * narrow
+
+
+def test_the_weights_of_a_neural_prior_are_fitted_again_under_the_additions(monkeypatch):
+    orders = poisson_shop(600, np.where(np.arange(600) % 2, 2.0, 1.0)[:, None])
+    orders["channel"] = np.where(orders["customer_id"] % 2, "web", "shop")
+    words = (*QUICK, "renewal=exponential", "season=true", "prior=mlp", "data.covariates=[channel]")
+
+    def log_likelihood():
+        return wtyd.fit(orders, *words, "parameter_intervals.method=none").predict(orders)["log_likelihood"].sum()
+
+    retrained = log_likelihood()
+    monkeypatch.setattr("wtyd.training.estimation.periodic.retrain_networks", lambda *_: None)
+    assert retrained > log_likelihood() + 5
