@@ -1,5 +1,5 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pyarrow as pa
@@ -183,7 +183,8 @@ def test_prices_are_left_alone_where_backtests_give_no_support():
 def test_additions_can_be_forced_and_turned_off():
     customers, _ = shop(drift=0.1, customers=500)
     assert learn(customers, drift=False, season=True).prices.drift == 0
-    assert learn(customers, **dict.fromkeys(AUTO, False)) == fit_spend(*customers.spending())[0]
+    plain = replace(learn(customers, **dict.fromkeys(AUTO, False)), observed_large_order=None)
+    assert plain == fit_spend(*customers.spending())[0]
     assert learn(shop(days=100, customers=500)[0], drift=True).prices.drift
     with pytest.raises(WtydError, match="needs a year"):
         learn(shop(days=100, customers=500)[0], season=True)

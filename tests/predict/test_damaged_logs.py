@@ -111,6 +111,13 @@ def test_a_freak_order_is_named_and_does_not_rule_the_value(model, whole, place)
     assert spend[customer] < 1.5 * model.predict(whole).set_index("customer_id").expected_spend[customer]
 
 
+def test_a_freak_order_stays_out_of_the_model_file(whole, tmp_path):
+    log = whole.assign(amount=whole.amount.mask(whole.index == whole.index[0], 168_470.0))
+    with pytest.warns(wtyd.WtydWarning, match="168,470.00"):
+        wtyd.fit(log, *QUICK, "experiment=pareto_nbd").save(tmp_path / "model")
+    assert b"168,470" not in (tmp_path / "model").read_bytes()
+
+
 def test_a_customer_who_always_buys_big_keeps_their_value(model, whole):
     customer = whole.customer_id.value_counts().index[0]
     log = whole.assign(amount=whole.amount.mask(whole.customer_id == customer, 50_000.0))

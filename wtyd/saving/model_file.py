@@ -23,6 +23,7 @@ from wtyd.heads.base import Head, build_head
 from wtyd.inference.assembly import PARTS, build_network
 from wtyd.model.bg_bb import BgBb
 from wtyd.model.spend import Spend
+from wtyd.model.spend.freaks import names_an_order
 from wtyd.model.structure import Structure
 from wtyd.parts import OWN_PACKAGES, Config, refuse_unsaved
 from wtyd.predict.fitted import Fitted
@@ -106,7 +107,8 @@ def describe(fitted: Fitted) -> dict[str, Any]:
         "structure": fitted.structure and fitted.structure.to_plain(),
         "coding": fitted.coding.to_plain(),
         "spend": fitted.spend and asdict(fitted.spend),
-        "record": fitted.record.to_plain(),
+        "record": fitted.record.to_plain()
+        | {"warnings": [each for each in fitted.record.warnings if not names_an_order(each)]},
     }
 
 

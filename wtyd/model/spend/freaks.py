@@ -9,6 +9,7 @@ from wtyd.data.customers import Customers
 LARGE = 0.99  # the quantile of a shop's orders that counts as large, but ordinary
 FREAK = 10  # times both a large order and the customer's own next largest. A second order like it shows that it is real
 MOST_NAMED = 5
+_FIRST_WORDS, _FIRST_WORDS_OF_REST = "An order of", "The same goes for"
 
 
 def large_order(customers: Customers) -> float | None:
@@ -56,17 +57,22 @@ def without_freaks(customers: Customers, large: float | None) -> Customers:
 
 
 def describe_freaks(freaks: list[Freak]) -> list[str]:
-    """Warnings for the largest few. They name no customer, since they are saved with the model."""
+    """Warnings for the largest few. They name no customer."""
     largest = sorted(freaks, key=lambda freak: -freak.amount)
     warnings = [
-        f"An order of {freak.amount:,.2f} on {freak.date} is over {FREAK} times both the shop's large orders and "
+        f"{_FIRST_WORDS} {freak.amount:,.2f} on {freak.date} is over {FREAK} times both the shop's large orders and "
         f"any other of that customer's. So that it does not rule their value, it counts as {freak.stand_in:,.2f}. "
         "Check that it is real."
         for freak in largest[:MOST_NAMED]
     ]
     if rest := largest[MOST_NAMED:]:
         warnings.append(
-            f"The same goes for {len(rest):,} more, from {rest[-1].amount:,.2f} on {rest[-1].date} "
+            f"{_FIRST_WORDS_OF_REST} {len(rest):,} more, from {rest[-1].amount:,.2f} on {rest[-1].date} "
             f"to {rest[0].amount:,.2f} on {rest[0].date}."
         )
     return warnings
+
+
+def names_an_order(warning: str) -> bool:
+    """Whether it came from `describe_freaks`. A single order is customer data, which no model file may hold."""
+    return warning.startswith((_FIRST_WORDS, _FIRST_WORDS_OF_REST))
