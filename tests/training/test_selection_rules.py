@@ -14,7 +14,7 @@ from wtyd.data.periods import Periods
 from wtyd.evaluation.backtest.errors import model_error
 from wtyd.evaluation.selection import rules
 from wtyd.evaluation.selection.additions import SCREENING_STEPS, select_additions
-from wtyd.evaluation.selection.head import select_head
+from wtyd.evaluation.selection.head import Trial, select_head
 from wtyd.evaluation.selection.level import log_level
 from wtyd.heads import Examples, Head
 from wtyd.inference.parallel import ProcessGroup
@@ -146,8 +146,13 @@ def test_the_total_falls_by_the_usual_decline_but_by_no_more_than_the_backtests_
 
 def test_the_total_moves_part_of_the_way_to_the_backtests_bias_and_less_after_a_shock():
     assert level(-0.18) == pytest.approx(-0.08 - 0.1 / 4, abs=0.003)
-    assert level(0.12) == pytest.approx(-0.08 + 0.2 / 4, abs=0.015)
+    assert level(0.12, 0.12, -0.01) == pytest.approx(-0.08 + 0.2 / 4, abs=0.015)
     assert level(-0.43) < level(-2.0) < -0.08
+
+
+def test_a_base_that_beat_every_backtest_is_expected_to_decline_only_after_a_boom():
+    assert level(0.13, 0.14, 0.07) == pytest.approx(0.13 / 4)
+    assert level(0.4, 0.8, 0.8) < 0
 
 
 def test_a_bias_that_chance_or_the_refits_sample_could_explain_is_none():
@@ -310,6 +315,15 @@ def test_a_head_is_taken_if_it_helps_customers_whom_it_did_not_learn_from():
 def test_a_richer_head_must_beat_the_simpler_one():
     assert select(simple=HALF_KNOWING, rich=KNOWING).best.name == "rich"
     assert select(simple=KNOWING, rich=KNOWING).best.name == "simple"
+
+
+@pytest.mark.parametrize(
+    ("lead", "plain", "taken"), [(2.6, True, True), (2.4, True, False), (1.1, False, True), (0.9, False, False)]
+)
+def test_a_heads_gain_must_be_clear_for_the_plain_model_and_likely_for_another(monkeypatch, lead, plain, taken):
+    trial = Trial("only", None, SIGNS + lead / CUSTOMERS**0.5, 0.99)
+    monkeypatch.setattr("wtyd.evaluation.selection.head.try_head", lambda *_: trial)
+    assert (select(plain, only=KNOWING).best is trial) == taken
 
 
 def test_a_richer_head_is_spared_only_where_nothing_hints_at_a_flaw_in_the_model():

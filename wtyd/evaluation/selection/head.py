@@ -43,6 +43,7 @@ def select_head(
     """Try the `candidates`, the simplest first. `plain` says that the model needed no addition.
 
     Where it needed none, and the simplest head does no good at all, the others are spared their training.
+    Where it needed some, it has already proved too simple, so a head's gain need only be likely, and not clear.
     """
     best, trials = None, list[Trial]()
     for name, build in candidates.items():
@@ -52,7 +53,13 @@ def select_head(
         trials.append(trial := try_head(name, build(), examples, trainer))
         if trial.lead_over(None) > rules.CLEAR and (best is None or trial.lead_over(best) > RICHER):
             best = trial
+    if best is None and not plain:
+        best = max((each for each in trials if each.lead_over(None) > RICHER), key=_total_gain, default=None)
     return HeadSelection(best, trials)
+
+
+def _total_gain(trial: Trial) -> float:
+    return float(trial.gains.sum())
 
 
 def try_head(name: str, head: Head, examples: Sequence[Examples], trainer: HeadTrainer) -> Trial:

@@ -21,8 +21,11 @@ def log_level(backtests: Sequence[Backtest]) -> float:
     """The log factor on the total: the usual decline, moved part of the way toward the backtests' own bias.
 
     A base is not expected to decline by more than its backtests have strayed, so a steady one keeps its total.
+    Nor is one that beat every backtest's forecast, unless it did so by so much that it looks like a passing boom.
     """
     errors = np.log([each.origin.actual.sum() / each.forecast.expected.sum() for each in backtests])
+    if errors.min() > rules.REFIT_NOISE and np.median(errors) < LARGEST_LASTING_BIAS:
+        return rules.BIAS_KEPT * float(np.median(errors))
     usual = -min(USUAL_DECLINE, float(np.sqrt(np.mean(errors**2))))
     if not (bias := rules.bias(backtests)):
         return usual
