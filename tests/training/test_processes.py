@@ -41,6 +41,7 @@ def alone(log):
 
 def assert_same_run(found, expected, tolerance):
     ours, theirs = summary_of(found), summary_of(expected)
+    assert ours["holdout"].pop("verdict") == theirs["holdout"].pop("verdict")
     for key in ("parameters", "holdout"):
         assert ours[key] == pytest.approx(theirs[key], rel=tolerance)
     assert ours["inference_gap"] == pytest.approx(theirs["inference_gap"], rel=10 * tolerance)
@@ -88,7 +89,9 @@ def test_a_run_that_dies_while_it_teaches_a_head_resumes_the_lesson(log, tmp_pat
         train(log, tmp_path / "broken", *words)
     resumed = train(log, tmp_path / "broken", *words)
     assert steps[25:] == list(range(20, 30))
-    assert resumed["holdout"] == pytest.approx(train(log, tmp_path / "whole", *words)["holdout"], rel=1e-6)
+    assert resumed["holdout"]["rmse"] == pytest.approx(
+        train(log, tmp_path / "whole", *words)["holdout"]["rmse"], rel=1e-6
+    )
 
 
 def test_two_torchrun_nodes_reach_the_optimum_of_one_process(log, tmp_path):

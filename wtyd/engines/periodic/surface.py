@@ -32,7 +32,7 @@ from wtyd.model.schedules.likelihood import ScheduleLikelihood, SchedulePosterio
 
 AT_ONCE = 3000  # histories
 # The grids' steps and tails (see `SharedGrid.of`), and about the most nodes, which a pass costs in proportion to.
-ROUGH, FITTING = (2.4, 3e-3, 450), (1.8, 1e-4, 1000)
+ROUGH, FITTING, FINE_FITTING = (2.4, 3e-3, 450), (1.8, 1e-4, 1000), (1.3, 1e-5, 3000)
 MARGIN = 0.3  # how far the log rate may move before the grid has to be laid out again
 MOST_LAYOUTS = 4  # of the grid, in one fit
 MOST_ROUNDS = 6  # of fitting the schedules and then the habit
@@ -127,6 +127,7 @@ class PeriodicSurface:
         self.population, self.free = population, AllValues(population, allowed)
         self.processes = replace(processes or ProcessGroup(cores=1), device=str(population.device))
         self.customers, self.tolerance, self.rough = len(histories), precision.tolerance, precision.rough
+        self.fineness = ROUGH if precision.rough else FINE_FITTING if precision.fine else FITTING
         self.curvature, self.allowed = curvature, allowed
         distinct, place = population.observed(histories).distinct()
         order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
@@ -154,7 +155,7 @@ class PeriodicSurface:
         if population.schedules and habitual.sum() < FEW_HABITS * frequency.sum():
             gaps = min(gaps, 4)
         margin = MARGIN + population.spread
-        spacing, tail, most_nodes = ROUGH if self.rough else FITTING
+        spacing, tail, most_nodes = self.fineness
         self.grid = grid or SharedGrid.of(population, gaps, margin, spacing, tail, with_errors=False)
         if not grid and population.structure.largest_k and (nodes := len(self.grid.log_k)) > most_nodes:
             self.grid = SharedGrid.of(

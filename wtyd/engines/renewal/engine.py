@@ -34,6 +34,8 @@ class Precision:
     """A rough grid has a third of the nodes, which is enough to compare forecasts."""
     most_histories: int | None = None
     """Of more distinct histories than this, a weighted sample is kept."""
+    fine: bool = False
+    """A fine grid has twice the nodes. The usual one moves a parameter by a standard error at 200,000 customers."""
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,10 @@ class Lesson:
         return self
 
 
+Share = tuple[Lesson, float]
+"""A rank's part of a batch, and the mean size of all the ranks' parts, by which its loss is divided."""
+
+
 class HeadTraining(LightningModule):
     """Trains the head's three networks side by side. A step gives each a batch from the folds that it may see."""
 
@@ -57,8 +61,8 @@ class HeadTraining(LightningModule):
             {name: MeanMetric("ignore") for name in ("train_loss", "validation_loss", "validation_deviance")}
         )
 
-    def training_step(self, batch: list[Lesson], batch_idx: int) -> Tensor:
-        loss = torch.stack([self._losses(lesson)[0].mean() for lesson in batch]).mean()
+    def training_step(self, batch: list[Share], batch_idx: int) -> Tensor:
+        loss = torch.stack([self._losses(lesson)[0].sum() / size for lesson, size in batch]).mean()
         self.metrics["train_loss"](loss.detach())
         if self.trainer.world_size > 1:  # DDP waits for every gradient
             loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
@@ -109,10 +113,10 @@ class HeadTraining(LightningModule):
 class Batches:
     """For each network, its batches over and over. Step n depends on n alone, so a run can resume."""
 
-    def __init__(self, lessons: list[list[Lesson]], module: LightningModule) -> None:
+    def __init__(self, lessons: list[list[Share]], module: LightningModule) -> None:
         self.lessons, self.module = lessons, module
 
-    def __iter__(self) -> Iterator[list[Lesson]]:
+    def __iter__(self) -> Iterator[list[Share]]:
         for step in itertools.count(self.module.global_step):
             yield [own[step % len(own)] for own in self.lessons]
 
@@ -142,7 +146,7 @@ def train(head: "NeuralHead", examples: Sequence[Examples], readings: Sequence[R
         levels[member] = _start_from_linear(head, own[seen], len(examples))
         shuffled = seen[torch.from_numpy(rng.permutation(len(seen))).to(seen.device)]
         batches = shuffled.tensor_split(math.ceil(len(seen) / max(head.batch_size, 2 * ranks)))[: head.steps]
-        training.append([own[rows[rank::ranks]] for rows in batches])
+        training.append([(own[rows[rank::ranks]], len(rows) / ranks) for rows in batches])
         validation.append(own[unseen[rank::ranks]])
     module = HeadTraining(head, levels)
     trainer.fit(

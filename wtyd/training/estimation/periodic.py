@@ -194,9 +194,9 @@ def _final_surface(
     curvature = selection.backtests[0].fit.curvature if selection.backtests else None
     if curvature is not None:
         curvature = curvature * customers / backtested
-    return PeriodicSurface(
-        population, histories, Precision(tolerance, most_histories=most), processes, curvature=curvature
-    )
+    fine = not settings.may_sample and bool(population.additions()) and customers > BACKTESTED_CUSTOMERS
+    precision = Precision(tolerance, most_histories=most, fine=fine)
+    return PeriodicSurface(population, histories, precision, processes, curvature=curvature)
 
 
 def _with_information(
