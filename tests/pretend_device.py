@@ -61,6 +61,10 @@ class Pretend(torch.Tensor):
     def new_tensor(self, data, dtype=None):
         return torch.tensor(data, dtype=dtype or self.dtype).to(DEVICE)
 
+    def __format__(self, spec):
+        """Torch formats a scalar as a number only if it is of no subclass."""
+        return format(self.item(), spec) if self.dim() == 0 else super().__format__(spec)
+
     @classmethod
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
         return compute(op, args, kwargs or {})
