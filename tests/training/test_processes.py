@@ -173,7 +173,7 @@ def test_a_run_that_dies_while_scoring_resumes_too_but_not_with_other_settings(
 
     for words in (("seed=1",), ()):
         with monkeypatch.context() as patch, pytest.raises(MemoryError):
-            patch.setattr("wtyd.evaluation.assessment.customer_table", die)
+            patch.setattr("wtyd.evaluation.assessment.answer_table", die)
             train(log, tmp_path, *SETTINGS, *words)
     assert "Resuming" not in capsys.readouterr().err
     assert not (tmp_path / "customers.parquet").exists()
