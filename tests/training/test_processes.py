@@ -168,7 +168,7 @@ def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(log, alone, tm
 def test_a_run_that_dies_while_scoring_resumes_too_but_not_with_other_settings(
     log, alone, tmp_path, monkeypatch, capsys
 ):
-    def die(*_):
+    def die(*_, **__):
         raise MemoryError
 
     for words in (("seed=1",), ()):
