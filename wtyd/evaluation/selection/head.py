@@ -1,7 +1,7 @@
 """Teach heads, and keep the one that helps most with customers whom it did not learn from."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,8 +25,7 @@ class Trial:
 
     def lead_over(self, other: "Trial | None") -> float:
         """In standard errors. None stands for the model without a head."""
-        gains = self.gains if other is None else self.gains - other.gains
-        return float(gains.mean() / max(gains.std(), 1e-12) * len(gains) ** 0.5)
+        return rules.z_score(self.gains if other is None else self.gains - other.gains)
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class HeadSelection:
     """The `best` trial is None if no head clearly helped."""
 
     best: Trial | None
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[Trial]
 
 
 def select_head(
@@ -54,12 +53,9 @@ def select_head(
         if trial.lead_over(None) > rules.CLEAR and (best is None or trial.lead_over(best) > RICHER):
             best = trial
     if best is None and not plain:
-        best = max((each for each in trials if each.lead_over(None) > RICHER), key=_total_gain, default=None)
+        likely = [each for each in trials if each.lead_over(None) > RICHER]
+        best = min(likely, key=lambda each: each.deviance_ratio, default=None)
     return HeadSelection(best, trials)
-
-
-def _total_gain(trial: Trial) -> float:
-    return float(trial.gains.sum())
 
 
 def try_head(name: str, head: Head, examples: Sequence[Examples], trainer: HeadTrainer) -> Trial:

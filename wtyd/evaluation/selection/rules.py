@@ -84,8 +84,12 @@ def bias(backtests: Sequence[Backtest]) -> float:
 
 def standard_errors(backtests: Sequence[Backtest], gains: Sequence[np.ndarray]) -> float:
     """The mean gain over its standard error. The origins share their customers, so each one's gains are added first."""
-    total = np.bincount(np.hstack([each.origin.rows for each in backtests]), np.hstack(gains))
-    return float(total.mean() / max(total.std(), 1e-12) * len(total) ** 0.5)
+    return z_score(np.bincount(np.hstack([each.origin.rows for each in backtests]), np.hstack(gains)))
+
+
+def z_score(gains: np.ndarray) -> float:
+    """The mean of the customers' `gains` [B] over its standard error."""
+    return float(gains.mean() / max(gains.std(), 1e-12) * len(gains) ** 0.5)
 
 
 def describe_change(ratio: float) -> str:
