@@ -20,8 +20,9 @@ TESTED_TORCH := torch==2.13.0
 run: install
 	$(BIN)/python train.py
 
-test: install
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+# Tests that need PostgreSQL or Java are skipped without them, and say so.
+test: install .venv/extra-sql
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -rfEs
 
 lint: install
 	$(BIN)/ruff check .
@@ -41,6 +42,10 @@ install: .venv/installed
 	@$(BIN)/python -m pip install --quiet $(TESTED_TORCH) || echo "Cannot install $(TESTED_TORCH) here, so pip will look for another version."
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	@$(BIN)/python -m compileall -q wtyd # as an ordinary install would
+	@touch $@
+
+.venv/extra-%: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@
 
 .PHONY: no-python

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,8 @@ def atomic_path(target: str | os.PathLike[str], suffix: str | None = None) -> It
 
     Its name ends as the target's does, or with `suffix`.
     """
+    if re.match(r"\w{2,}:/", Path(target).as_posix()):  # or folders would be named for its password
+        raise WtydError("That output must be a file, and not a URL. Give a path.")
     target = Path(target)
     if target.is_dir():
         raise WtydError(f"Cannot write {target}: it is a folder. Give a file name.")

@@ -6,6 +6,7 @@ import gc
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,10 +18,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from wtyd.allocator import keep_freed_memory
 from wtyd.environment import environment_restored
 from wtyd.errors import WtydError, WtydWarning
+from wtyd.passwords import is_url
 from wtyd.serving.commands import add_options, print_explanation
 from wtyd.terminal import ReaderLeft, lossy_messages, printable, say
 
 if TYPE_CHECKING:
+    from wtyd.data.export import Write
     from wtyd.predict.fitted import Fitted
     from wtyd.serving.scored_base import ScoredBase
 
@@ -76,7 +79,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(run: Callable[[Arguments, list[str]], None], *positionals: str) -> argparse.ArgumentParser:
         reading = (
-            "More logs may follow LOG, and settings such as data.date_order=dmy." if "log" in positionals else None
+            "LOG is a file or a database's URL. More logs may follow, and settings such as data.table=orders."
+            if "log" in positionals
+            else None
         )
         sub = commands.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__, epilog=reading)
         sub.set_defaults(run=run)
@@ -97,7 +102,11 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--as-of", metavar="DATE", help="the day to forecast from, or `today` (default: the log's last)"
         )
-        sub.add_argument("-o", "--output", metavar="FILE", help=".csv or .parquet (default: CSV on stdout)")
+        sub.add_argument(
+            "-o", "--output", metavar="FILE", help=".csv, .parquet or a database's URL (default: CSV on stdout)"
+        )
+        sub.add_argument("--table", metavar="NAME", help="the table to write, where the output is a database")
+        sub.add_argument("--replace", action="store_true", help="drop that table if it has other columns")
     predict.add_argument("--discount", type=float, help="a yearly rate for clv, such as 0.1")
     predict.add_argument("--margin", type=float, help="the share of revenue that counts in clv, such as 0.3")
     predict.add_argument("--unlimited", action="store_true", default=None, help="add clv over an unlimited horizon")
@@ -140,12 +149,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _predict(arguments: Arguments, rest: list[str]) -> None:
     """score each customer with a saved model"""
-    from wtyd.data.export import table_writer
-
     fitted = _fitted(arguments)
     asked = _picked(arguments, "horizon", "discount", "interval", "posterior", "margin", "unlimited")
     options = fitted.forecast_options(**asked)
-    with table_writer(arguments.output) as write, _scored(fitted, arguments, rest) as log:
+    with _output(arguments) as write, _scored(fitted, arguments, rest) as log:
         for table in log.tables(options, arguments.since):
             write(table)
 
@@ -154,11 +161,9 @@ def _forecast(arguments: Arguments, rest: list[str]) -> None:
     """forecast purchases and revenue, period by period"""
     import pyarrow as pa
 
-    from wtyd.data.export import table_writer
-
     if str(arguments.new_customers).startswith("data.") and "=" in arguments.new_customers:  # a setting, not a plan
         rest, arguments.new_customers = [*rest, arguments.new_customers], True
-    with table_writer(arguments.output) as write, _scored(_fitted(arguments), arguments, rest) as log:
+    with _output(arguments) as write, _scored(_fitted(arguments), arguments, rest) as log:
         options = log.forecast_options(arguments.horizon, arguments.until, arguments.interval)
         for frame in log.forecast(options, arguments.by, arguments.new_customers, arguments.split):
             write(pa.Table.from_pandas(frame, preserve_index=False))
@@ -232,22 +237,57 @@ def _fitted(arguments: Arguments) -> "Fitted":
 
 
 @contextmanager
+def _output(arguments: Arguments) -> Iterator["Write"]:
+    from wtyd.data.export import table_writer
+    from wtyd.data.sql.urls import database_at
+    from wtyd.data.sql.writing import database_writer
+
+    if not is_url(arguments.output):
+        if arguments.table or arguments.replace:
+            raise WtydError(
+                "--table and --replace are for an output such as -o sqlite:///scores.db. To choose the table that is "
+                "read, set data.table=NAME."
+            )
+        with table_writer(arguments.output) as write:
+            yield write
+        return
+    database = database_at(arguments.output)
+    if not arguments.table:
+        raise WtydError(f"Name the table to write in {database.name} with --table NAME.")
+    with database_writer(database, arguments.table, arguments.replace) as write:
+        yield write
+    say(f"Wrote the table {arguments.table!r} of {database.name}.")
+
+
+@contextmanager
 def _scored(fitted: "Fitted", arguments: Arguments, rest: list[str]) -> Iterator["ScoredBase"]:
     """Open the command's log; once the command has worked, say how it was read and what day it was seen from."""
-    from wtyd.data.reader.sources import log_files
+    from wtyd.data.reader.sources import as_source, log_files, singles
     from wtyd.serving.scored_base import open_scored
 
     more, data = _logs_and_settings(rest)
     logs = [arguments.log, *more] if more else arguments.log
     if output := getattr(arguments, "output", None):
         inputs = [*log_files(logs), *_picked(arguments, "model", "new_customers", "calendar").values()]
+        inputs += [getattr(source, "file", None) for source in singles(as_source(logs))]  # of an SQLite database
         if os.path.realpath(output) in (os.path.realpath(each) for each in inputs if isinstance(each, str | Path)):
             raise WtydError(f"{output} is an input of this command, and would be lost. Choose another output.")
     with open_scored(
         fitted, logs, data, arguments.calendar, **_picked(arguments, "split", "as_of", "cutoff", "end")
     ) as log:
+        if getattr(arguments, "replace", False):
+            _spare_the_orders(arguments.table, log.base.reading.get("choices", {}).get("table"), log.settings.query)
         yield log
         say(*log.base.notes, f"As of {log.base.as_of or 'the date of the table'}.")
+
+
+def _spare_the_orders(written: str, table: str | None, query: str | None) -> None:
+    """By name alone, since two URLs may lead to one database."""
+    name = written.rpartition(".")[2].strip('"')
+    if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", table or query or ""):
+        raise WtydError(
+            f"--replace could drop {written!r}, which the orders seem to come from. Choose another --table."
+        )
 
 
 def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:
@@ -255,7 +295,8 @@ def _picked(arguments: Arguments, *names: str) -> dict[str, Any]:
 
 
 def _logs_and_settings(words: list[str]) -> tuple[list[str], dict[str, Any]]:
-    logs = [word for word in words if not word.startswith("-") and ("=" not in word or Path(word).exists())]
+    plain = [word for word in words if not word.startswith("-")]
+    logs = [word for word in plain if "=" not in word or is_url(word) or os.path.lexists(word)]
     return logs, _values([word for word in words if word not in logs], "data.")
 
 

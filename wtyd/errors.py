@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
+from wtyd.passwords import without_passwords
 from wtyd.terminal import printable
 
 
@@ -16,6 +17,10 @@ class WtydError(ValueError):
         ... except wtyd.WtydError as error:
         ...     print(error)
     """
+
+    def __init__(self, *args: object) -> None:
+        # A database's URL may have been typed in the place of anything that a message quotes.
+        super().__init__(*(without_passwords(each) if isinstance(each, str) else each for each in args))
 
 
 class WtydWarning(UserWarning):

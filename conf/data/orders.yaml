@@ -1,4 +1,6 @@
 path: null # a simulated shop
+table: null # where the path is the URL of a database
+query: null
 cutoff: null
 end: null
 period: 1d

@@ -413,7 +413,8 @@ def test_a_database_is_told_from_text(tmp_path, log):
     with contextlib.closing(sqlite3.connect(tmp_path / "shop.db")) as database:
         database.executescript("create table sales (customer_id, date); insert into sales values (1, '2020-01-01');")
         dump = "\n".join(database.iterdump())
-    for source in (tmp_path / "shop.db", log(dump)):
+    (tmp_path / "shop.gz").write_bytes(gzip.compress((tmp_path / "shop.db").read_bytes()))
+    for source in (tmp_path / "shop.gz", log(dump)):
         with pytest.raises(WtydError, match="Export its table of orders as CSV"):
             histories(source)
 

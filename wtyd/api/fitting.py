@@ -16,7 +16,7 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> Model:
     """Fit a model to an order log or a summary table.
 
     Args:
-        orders: A DataFrame, an Arrow table, a path, or a list of them.
+        orders: A DataFrame, an Arrow table, a path, a database's URL with `table` or `query`, or a list of them.
         *overrides: Settings as `wtyd train` takes them, such as `"encoder=gru"`.
         **settings: The same as keywords: a nested or dotted key, a `data.` key by itself, or a part. A part is the
             name of an option, a class, or an object.

@@ -66,7 +66,7 @@ def _csv_writer(emit: Callable[[bytes], object]) -> Write:
 
     def write(table: pa.Table) -> None:
         nonlocal first
-        table = pa.table([_as_inert_text(_as_dates(column)) for column in table.columns], names=table.column_names)
+        table = pa.table([_as_inert_text(as_dates(column)) for column in table.columns], names=table.column_names)
         buffer = pa.BufferOutputStream()
         if first:  # Arrow would quote every name
             names = _as_inert_text(pa.array(table.column_names)).to_pylist()
@@ -79,7 +79,7 @@ def _csv_writer(emit: Callable[[bytes], object]) -> Write:
     return write
 
 
-def _as_dates(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def as_dates(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Leave out the time of day where it is always midnight."""
     if pa.types.is_timestamp(column.type) and pc.floor_temporal(column, unit="day").equals(column):
         return column.cast(pa.date32())

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from wtyd.durations import to_days
 from wtyd.errors import WtydError
+from wtyd.passwords import is_url
 
 DAY = 86_400_000_000  # in microseconds, the unit of every time on its way to the store
 FIRST_AMOUNT = "first_amount"
@@ -26,6 +27,7 @@ RULES = (  # the names in data.rules_off
     *("status", "guests", "email_case", "customer_choice", "date_choice", "amount_choice", "order_totals"),
     *("currencies", "late_refunds", "big_customers", "overlaps", "stray_dates", "segments"),
 )
+OF_A_DATABASE = ("table", "query")  # they choose the log, as its path does, so a model's settings lack them
 _PER_LOG = ("observed_until",)  # true of one export, so a model does not pass them on to the next
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 
@@ -68,6 +70,9 @@ class LogSettings:
     refunds: str | None = "order"  # or "customer", to net a refund that has no order number too
     ended_column: str | None = None  # in the log or in the customer table
 
+    table: str | None = None  # of a database
+    query: str | None = None
+
     # No setting: how the training log was read, which settles what another log of that layout leaves open.
     remembered: Mapping[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
@@ -79,6 +84,10 @@ class LogSettings:
             object.__setattr__(self, "observed_until", now.date().isoformat())
         if self.amount_column and (self.quantity_column or self.price_column):
             raise WtydError("Set data.amount_column, or data.quantity_column and data.price_column, not both.")
+        if self.table and self.query:
+            raise WtydError("Set data.table or data.query, not both.")
+        if is_url(self.customer_table):
+            raise WtydError("data.customer_table cannot be a database. Join it in data.query, or give it as a file.")
         if self.time_unit and self.date_format:
             raise WtydError("Set data.time_unit for plain numbers or data.date_format for dates, not both.")
         if self.format == "fec" and self.ended_column:

@@ -34,7 +34,8 @@ class Model:
     """A fitted model, from `fit` or `load`. It holds no customer data, and scores any log at any date.
 
     Methods that take `orders` also take the `data` settings for reading them, such as `date_order="dmy"`.
-    Those given in training apply unless they are replaced. `device` runs one call elsewhere than on the model's own.
+    `orders` may be a database's URL, with `table="orders"` or `query="SELECT ..."`. Settings given in training apply
+    unless they are replaced. `device` runs one call elsewhere than on the model's own.
     `calendar` is a newer table of promotions and other events, for a model that was trained with one.
 
     Example:

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from wtyd.data.reader import columns
+from wtyd.data.reader.database import open_database
 from wtyd.data.reader.decoding import extracted, unpacked
 from wtyd.data.reader.joined import JoinedTable
 from wtyd.data.reader.parquet import ParquetTable, data_files, is_parquet
@@ -20,9 +21,13 @@ from wtyd.data.reader.text import TextTable
 from wtyd.data.reader.workbook import is_workbook, open_sheets
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
+from wtyd.data.sql.database import Database
+from wtyd.data.sql.sqlite import Sqlite, is_sqlite
+from wtyd.data.sql.urls import database_at
 from wtyd.errors import WtydError
+from wtyd.passwords import is_url
 
-Single: TypeAlias = Path | pd.DataFrame | pa.Table
+Single: TypeAlias = Path | pd.DataFrame | pa.Table | Database
 Source: TypeAlias = Single | tuple[Single, ...]
 
 _DATA_FILE = r"(?i)(?!~\$).*\.(csv|tsv|jsonl?|ndjson|xls[xmb]?|ods|parquet|gz|bz2|xz|zip)"
@@ -46,12 +51,15 @@ def existing_path(given: str | os.PathLike[str]) -> Path:
 
 
 def as_source(source: Any) -> Source:
+    if is_url(source):
+        return database_at(source)
     if isinstance(source, str | os.PathLike):
         text = os.path.expanduser(source)  # noqa: PTH111
         if re.search(r"[*?[]", text) and not os.path.lexists(text) and (found := glob.glob(text, recursive=True)):  # noqa: PTH207
             return as_source(sorted(found))
-        return existing_path(source)
-    if isinstance(source, pd.DataFrame | pa.Table):
+        path = existing_path(source)
+        return Sqlite(path) if is_sqlite(path) else path
+    if isinstance(source, pd.DataFrame | pa.Table | Database):
         return source
     if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pd.Series | pa.ChunkedArray):
         return pa.table(source)
@@ -72,6 +80,9 @@ def log_files(source: Any) -> list[Path]:
 
 def open_table(source: Source, scratch: Path, settings: LogSettings, is_header: IsHeader, reading: Reading) -> Table:
     """`scratch` starts the paths that the table may use for as long as it is read."""
+    if (settings.table or settings.query) and not any(isinstance(each, Database) for each in singles(source)):
+        setting = "data.table" if settings.table else "data.query"
+        raise WtydError(f"{setting} is for a database, and the log is not one. Remove it, or give the database's URL.")
     opener = _Opener(scratch, settings, is_header, reading)
     tables = [table for single in singles(source) for table in opener.open(single)]
     if isinstance(source, tuple):
@@ -101,6 +112,8 @@ class _Opener:
     def open(self, source: Single, *, packed: bool = False) -> list[Table]:
         self._opened += 1
         settings, scratch = self._settings, self._scratch.with_name(f"{self._scratch.name}{self._opened}")
+        if isinstance(source, Database):
+            return [open_database(source, scratch, settings, self._reading)]
         if not isinstance(source, Path):
             return [MemoryTable(source, "the DataFrame" if isinstance(source, pd.DataFrame) else "the table")]
         if source.is_dir():
@@ -179,7 +192,10 @@ def _refuse_database(path: Path) -> None:
     with unpacked(path) as stream:
         head = stream.read(1 << 14)
     if re.match(_DATABASE, head) or re.search(_SQL, head):
-        raise WtydError(f"{path} is a database or an SQL dump. Export its table of orders as CSV or Parquet.")
+        raise WtydError(
+            f"{path} is a database or an SQL dump. Export its table of orders as CSV or Parquet. "
+            "Only an SQLite file that is given by itself, or the URL of a PostgreSQL database, is read as it is."
+        )
 
 
 def _sales(names: Sequence[str]) -> list[str]:

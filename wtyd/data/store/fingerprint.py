@@ -7,7 +7,7 @@ from pathlib import Path
 
 from wtyd.data.reader.parquet import data_files
 from wtyd.data.reader.sources import Single, Source, as_source, singles
-from wtyd.data.settings import LogSettings
+from wtyd.data.settings import OF_A_DATABASE, LogSettings
 
 
 def inputs(source: Source, settings: LogSettings) -> list[Single]:
@@ -15,8 +15,10 @@ def inputs(source: Source, settings: LogSettings) -> list[Single]:
 
 
 def fingerprint(source: Source, settings: LogSettings) -> str | None:
-    """A hash of every byte, since an edit can keep size and time. None for data in memory."""
-    plain_settings = {key: value for key, value in vars(settings).items() if key != "customer_table"}
+    """A hash of every byte, since an edit can keep size and time. None for data in memory or in a database."""
+    plain_settings = {
+        key: each for key, each in vars(settings).items() if key not in ("customer_table", *OF_A_DATABASE)
+    }
     facts: list[object] = [plain_settings]
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # run from a bare checkout
         facts.append(importlib.metadata.version("wtyd"))  # a new version may read the log differently

@@ -11,6 +11,7 @@ import pyarrow as pa
 from wtyd.data.census import DayCensus
 from wtyd.data.reader.parquet import data_files, is_parquet, open_parquet
 from wtyd.data.settings import DAY
+from wtyd.data.sql.database import Database
 from wtyd.errors import WtydError
 
 FORMAT_VERSION = 1
@@ -60,7 +61,7 @@ def is_store(source: Any) -> bool:
         with open_parquet(files[0]) as parquet:
             schema, marked = parquet.schema_arrow, METADATA_KEY.encode() in (parquet.metadata.metadata or {})
         return marked or any(field.name == "dates" and is_list(field.type) for field in schema)
-    if isinstance(source, tuple):
+    if isinstance(source, tuple | Database):
         return False
     if isinstance(source, pa.Table):
         return is_list(source["dates"].type) if source.column_names.count("dates") == 1 else False

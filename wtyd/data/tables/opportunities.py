@@ -54,7 +54,8 @@ def open_rfm(
     `dates` are as_of, or cutoff and end. `record` is that of the model that will score it; training has none.
     """
     reading, prefix = Reading(), "data." * (record is None)
-    if (rfm := read_rfm(source, settings, unit, reading)) is not None:
+    remembered = record.get("reading", {}) if record else {}
+    if (rfm := read_rfm(source, replace(settings, remembered=remembered), unit, reading)) is not None:
         for name in (name for name, date in dates.items() if date is not None):
             raise WtydError(
                 f"{prefix}{name} needs each purchase's date, which a table of frequency and recency lacks. "
@@ -66,10 +67,10 @@ def open_rfm(
             )
         oldest = float(rfm.total_time.max() * rfm.unit)
         if record is not None and not settings.time_unit:
-            _tell_the_assumed_unit(rfm.unit, oldest, record.get("reading", {}).get("oldest"), reading)
+            _tell_the_assumed_unit(rfm.unit, oldest, remembered.get("oldest"), reading)
         notes = [note for note in reading.notes() if note not in reading.warnings()]
         window = Window(0.0, 0.0, None, unit)
-        return RfmInput(rfm, window, reading.summary(), notes, reading.warnings(), {"oldest": oldest})
+        return RfmInput(rfm, window, reading.summary(), notes, reading.warnings(), reading.choices | {"oldest": oldest})
     if not discrete or not unit:
         return None
     with ExitStack() as stack:

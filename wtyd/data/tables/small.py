@@ -14,6 +14,7 @@ from wtyd.data.reader.table import IsHeader
 from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
+from wtyd.passwords import is_url
 from wtyd.scratch import scratch_folder
 
 MOST_COLUMNS = 200
@@ -29,6 +30,8 @@ def read_whole(source: Any, what: str, is_header: IsHeader) -> tuple[str, dict[s
     def is_narrow_header(row: Sequence[str]) -> bool:  # a very wide table is refused without a look at its cells
         return len(row) <= MOST_COLUMNS and sum(map(len, row)) <= 100 * MOST_COLUMNS and is_header(row)
 
+    if is_url(source):
+        raise WtydError(f"The {what} cannot be a database. Give it as a file or a DataFrame.")
     with scratch_folder() as scratch:
         try:
             table = open_table(as_source(source), Path(scratch, what), LogSettings(), is_narrow_header, Reading())

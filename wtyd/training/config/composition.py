@@ -21,6 +21,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from wtyd.data.settings import OF_A_DATABASE
 from wtyd.errors import WtydError
 from wtyd.parts import UNSAVED, describe_part
 
@@ -58,7 +59,8 @@ def compose(overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = 
 
 def shareable(config: Mapping[str, Any]) -> dict[str, Any]:
     """Without the tables, the paths and the tracking account, which a model file should not give away."""
-    data = {**config["data"], "path": None, "customer_table": None}
+    data = {key: value for key, value in config["data"].items() if key not in OF_A_DATABASE}
+    data |= {"path": None, "customer_table": None}
     trainer = {key: value for key, value in config["trainer"].items() if key not in (*TRAINER_OBJECTS, *GROUP_SETTINGS)}
     kept = {key: value for key, value in config.items() if key not in ("out", "logger")}
     return kept | {"data": data, "trainer": trainer, "calendar": None}

@@ -6,11 +6,14 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from wtyd.passwords import concealed_url, is_url
+
 _PATHS = ("out", "data.path", "data.customer_table", "calendar")
 _FILTERS = ("data.keep", "data.drop")
 _LISTS = ("data.covariates", "logger.tags")
 _TEXT = re.compile(
-    r"data\.(\w+_column|sheet|amount_per|date_format|delimiter|timezone|(keep|drop)\..+)|logger\.(project|entity|group)"
+    r"data\.(\w+_column|sheet|table|query|amount_per|date_format|delimiter|timezone|(keep|drop)\..+)"
+    r"|logger\.(project|entity|group)"
 )
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
@@ -42,8 +45,20 @@ def for_hydra(word: str, multirun: bool) -> str:
     key, _, typed = word.partition("=")
     if not is_text(key.lstrip("+")) or typed in ("", "???") or "${" in typed or typed.startswith("choice("):
         return word
-    choices = split(typed) if multirun else [typed]
-    return f"{key}={','.join(_spelled(text_value(key.lstrip('+'), choice)) for choice in choices or [typed])}"
+    has_own_commas = key.lstrip("+") == "data.query" and typed[0] not in "'\""
+    if is_url(typed):
+        choices = re.split(r",(?=[\w+]+://)", typed) if multirun else [typed]
+    else:
+        choices = split(typed) if multirun and not has_own_commas else [typed]
+    values = (without_url_passwords(text_value(key.lstrip("+"), choice)) for choice in choices or [typed])
+    return f"{key}={','.join(map(_spelled, values))}"
+
+
+def without_url_passwords(value: Any) -> Any:
+    """A setting as it may be shown and saved. The reader finds the passwords again."""
+    if isinstance(value, list):
+        return [without_url_passwords(each) for each in value]
+    return concealed_url(value) if is_url(value) else value
 
 
 def split(typed: str) -> list[str]:

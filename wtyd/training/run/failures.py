@@ -7,6 +7,7 @@ from pathlib import Path
 
 from wtyd.errors import WtydError
 from wtyd.parts import Config
+from wtyd.passwords import without_passwords
 
 NOTE = "failure.json"
 
@@ -19,7 +20,7 @@ def recorded(config: Config, refusals_too: bool) -> Iterator[None]:
     except Exception as error:
         is_refusal = isinstance(error, WtydError)
         if refusals_too or not is_refusal:
-            cause = str(error) if is_refusal else f"{type(error).__name__}: {error}"
+            cause = str(error) if is_refusal else without_passwords(f"{type(error).__name__}: {error}")
             with suppress(OSError):
                 note = json.dumps({"cause": " ".join(cause.split())[:500]})
                 Path(str(config["out"])).expanduser().joinpath(NOTE).write_text(note + "\n")

@@ -14,9 +14,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
 from wtyd.errors import WtydError
+from wtyd.passwords import is_url, without_passwords
 from wtyd.terminal import say
 from wtyd.training.config.composition import CONF, explained, to_plain
-from wtyd.training.config.text_settings import for_hydra, split
+from wtyd.training.config.text_settings import for_hydra, split, without_url_passwords
 from wtyd.training.ranks.signals import dying_by_the_signal, stoppable
 from wtyd.training.run.publication import SUMMARY
 from wtyd.training.run.startup import quick_imports
@@ -46,7 +47,11 @@ def launch(words: Sequence[str]) -> None:
         job = HydraConfig.get()
         try:
             plain = to_plain(config)
+            path = plain["data"]["path"]  # which may have come from a variable or a config file
+            plain["data"]["path"] = without_url_passwords(path)
             if multirun:
+                if plain["data"]["path"] != path:
+                    _mask_passwords(Path(job.sweep.dir, "multirun.yaml"))
                 plain["out"] = job.runtime.output_dir
                 swept = (word for word in job.overrides.task if len(chosen.get(word.partition("=")[0], ())) > 1)
                 print(f"Job {job.job.num}:", *swept, file=sys.stderr)
@@ -78,8 +83,15 @@ def launch(words: Sequence[str]) -> None:
         raise WtydError(f"{len(failures)} of the jobs were refused, as said above.") if multirun else failures[0]
 
 
+def _mask_passwords(file: Path) -> None:
+    """In Hydra's own record of a sweep."""
+    if file.is_file():
+        file.write_text(without_passwords(file.read_text(encoding="utf-8")), encoding="utf-8")
+
+
 def _folder_of_slurm_job(words: Sequence[str]) -> str:
     """A default `out` that names the job and the command, so that the job finds it again when it is requeued."""
+    words = [without_passwords(word) for word in words]
     ending = f"job{os.environ['SLURM_JOB_ID']}_{hashlib.sha256(ascii(list(words)).encode()).hexdigest()[:6]}"
     if int(os.environ.get("SLURM_RESTART_COUNT", 0)):
         for folder in sorted(Path("runs").glob(f"*_{ending}"), reverse=True):
@@ -102,11 +114,13 @@ def _sort(words: Sequence[str]) -> tuple[list[str], list[str]]:
             settings.append(word[1:-1])
         else:
             (settings if _SETTING.match(word) else logs).append(word)
-    if len(logs) > 1 and (strays := [log for log in logs if not os.path.lexists(log) and not set(log) & set("*?[")]):
+    logs = without_url_passwords(logs)
+    strays = [log for log in logs if not (os.path.lexists(log) or set(log) & set("*?[") or is_url(log))]
+    if len(logs) > 1 and strays:
         other = next(log for log in logs if log is not strays[-1])
         raise WtydError(f"Both {other} and {strays[-1]} look like logs. Write settings as key=value.")
     if logs:
-        paths = [_carried(f"LOG{number}", str(Path(log))) for number, log in enumerate(logs)]
+        paths = [_carried(f"LOG{number}", log if is_url(log) else str(Path(log))) for number, log in enumerate(logs)]
         settings.insert(0, f"data.path={paths[0] if len(paths) == 1 else '[' + ','.join(paths) + ']'}")
     return flags, settings
 

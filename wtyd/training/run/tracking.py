@@ -1,8 +1,10 @@
 """Where a run's metrics go. Only settings and figures about the whole base are sent, never customers' rows."""
 
 import configparser
+import hashlib
 import netrc
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -82,7 +84,7 @@ def _wandb_logger(config: Config, folder: RunFolder, run_id: str | None) -> Wand
     given = config["logger"]
     tags = [*os.environ.get("WANDB_TAGS", "").split(","), *(given["tags"] or ())]
     # Console capture would upload messages that quote cells of the log, and the metadata holds the command line.
-    has_filters = any(config["data"][name] for name in FILTERS)
+    has_secrets = any(config["data"].get(name) for name in (*FILTERS, "query")) or "://" in " ".join(sys.argv)
     return WandbLogger(
         save_dir=folder.path,
         id=run_id,
@@ -92,15 +94,16 @@ def _wandb_logger(config: Config, folder: RunFolder, run_id: str | None) -> Wand
         tags=list(dict.fromkeys(filter(None, tags))) or None,
         mode="offline" if given["offline"] else _client_setting("mode"),
         resume=os.environ.get("WANDB_RESUME", "allow"),
-        settings=wandb.Settings(console="off", x_disable_meta=has_filters),
+        settings=wandb.Settings(console="off", x_disable_meta=has_secrets),
     )
 
 
 def _without_filter_values(config: Config) -> Config:
-    """data.keep and data.drop may list customers. Their columns are enough to tell runs apart."""
+    """data.keep, data.drop and data.query may list customers. Columns and a digest are enough to tell runs apart."""
     settings = log_settings(config)
     columns = {name: [column for column, _ in getattr(settings, name)] or None for name in FILTERS}
-    return {**config, "data": {**config["data"], **columns}}
+    query = settings.query and f"sha256/{hashlib.sha256(ascii(settings.query).encode()).hexdigest()[:12]}"
+    return {**config, "data": {**config["data"], **columns, "query": query}}
 
 
 def _pixels(figure: Any) -> np.ndarray:
