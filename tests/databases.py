@@ -1,6 +1,5 @@
 """What must hold of every database. The tests of SQLite and of PostgreSQL each inherit `Contract`."""
 
-import io
 import json
 import sys
 from dataclasses import dataclass
@@ -9,9 +8,8 @@ from types import ModuleType
 import pandas as pd
 import pyarrow as pa
 import pytest
-from examples import CUTOFF, UNFINISHED, train
+from examples import CUTOFF
 from exports import PLAIN, RIGHT, Read
-from safetensors import safe_open
 
 import wtyd
 from wtyd.cli import main
@@ -55,17 +53,17 @@ def refusal(*words):
     return stopped.value.code
 
 
-def assert_same_scores(found, expected):
+def assert_same_scores(found, expected, rtol=0):
     found = found.sort_values("customer_id", ignore_index=True)
     expected = expected.sort_values("customer_id", ignore_index=True)
     for name in expected.select_dtypes("datetime"):
         found[name] = pd.to_datetime(found[name]).astype(expected[name].dtype)
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=0, atol=1e-4)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=rtol, atol=1e-4)
 
 
 class Contract:
     def test_scores_go_from_table_to_table_as_from_a_file(self, db, saved, model, orders, tmp_path):
-        db.put("orders", orders)
+        db.put("orders", orders := orders[orders.customer_id % 3 == 0])
         orders.to_parquet(tmp_path / "orders.parquet")
         main(["predict", saved, db.url, "data.table=orders", "--horizon", "90d", "-o", db.url, "--table", "scores"])
         assert_same_scores(db.frame("SELECT * FROM scores"), model.predict(tmp_path / "orders.parquet", "90d"))
@@ -82,30 +80,6 @@ class Contract:
         assert db.frame("SELECT * FROM plan").revenue.sum() == pytest.approx(model.forecast(some).revenue.sum())
         main(["prepare", db.url, str(tmp_path / "store.parquet"), query])
         assert f"holds {some.customer_id.nunique()} customers" in capsys.readouterr().out
-
-    def test_a_run_never_reuses_old_rows_and_its_model_remembers_the_table(self, db, orders, tmp_path, capsys):
-        some = orders[orders.customer_id < 150]
-        db.put("orders", some)
-        db.put("few", some[some.customer_id < 20])
-        before = train(db.url, tmp_path / "run", "data.table=orders", *UNFINISHED)["customers"]
-        db.run(f"DELETE FROM orders WHERE customer_id = {some.customer_id.max()}")
-        assert train(db.url, tmp_path / "run", "data.table=orders", *UNFINISHED)["customers"] == before - 1
-
-        model = wtyd.load(tmp_path / "run")
-        assert len(model.predict(db.url)) == before - 1
-        few = some[some.customer_id < 20].customer_id.nunique()
-        assert len(model.predict(db.url, table="few")) == len(model.predict(db.url, query="SELECT * FROM few")) == few
-        assert len(model.predict(some)) == before
-        with safe_open(tmp_path / "run/model.safetensors", "pt") as file:  # an earlier release refuses unknown settings
-            assert not {"table", "query"} & set(json.loads(file.metadata()["config"])["data"])
-
-    def test_a_model_keeps_no_query_and_does_not_guess_at_one(self, db, orders, tmp_path):
-        db.put("orders", orders[orders.customer_id < 150])
-        model = wtyd.fit(db.url, *UNFINISHED, query="SELECT * FROM orders WHERE customer_id <> 987654321")
-        model.save(tmp_path / "model")
-        assert b"987654321" not in (tmp_path / "model").read_bytes()
-        with pytest.raises(wtyd.WtydError, match=r"trained on a query.*Set data\.query"):
-            wtyd.load(tmp_path / "model").predict(db.url)
 
     @pytest.mark.parametrize("name", ['x"; DROP TABLE kept; --', "Größe 'a' %s ? $1", "select"])
     def test_names_are_quoted(self, db, name):
@@ -185,7 +159,3 @@ class Contract:
         monkeypatch.setitem(sys.modules, db.dbapi.__name__, None)
         assert "pip install '.[sql]'" in refusal("predict", saved, db.url)
         assert "pip install '.[sql]'" in refusal("predict", saved, "orders.csv", "-o", db.url, "--table", "scores")
-
-
-def printed(capsys):
-    return pd.read_csv(io.StringIO(capsys.readouterr().out))

@@ -1,15 +1,18 @@
 """Orders from SQLite, and scores into it."""
 
 import importlib
+import json
 import sqlite3
+import sys
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
-from databases import Contract, Db, printed, refusal
-from examples import UNFINISHED
+from databases import Contract, Db, refusal
+from examples import UNFINISHED, run, train
 from exports import PLAIN, RIGHT, Read
+from safetensors import safe_open
 from services import is_installed, require
 
 import wtyd
@@ -18,7 +21,7 @@ from wtyd.cli import main
 require("SQLite", the_extra_sql=is_installed("adbc_driver_sqlite"))
 pytestmark = pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
 
-LATE = 70_000  # rows: past the first batch, from which the driver takes the types
+LATE = 1100  # rows: past the first batch, from which the driver takes the types
 
 
 @pytest.fixture
@@ -50,7 +53,8 @@ def read(db, ids, amounts):
     ],
     ids=["whole, then a fraction", "NULLs, then a float", "NULLs, then text", "floats beside text", "blank text"],
 )
-def test_amounts_keep_every_digit_whatever_comes_first(db, early, late, expected):
+def test_amounts_keep_every_digit_whatever_comes_first(db, early, late, expected, monkeypatch):
+    monkeypatch.setattr("wtyd.data.sql.sqlite._BATCH_ROWS", 1024)
     found = read(db, range(LATE + len(late)), [early] * LATE + late)
     np.testing.assert_array_equal(found.amounts[LATE - 1 :], expected)
 
@@ -79,7 +83,7 @@ def test_one_table_needs_no_name_even_beside_its_scores(db, saved, capsys):
         main(["predict", saved, source, "-o", db.url, "--table", "scores"])
     assert db.frame("SELECT DISTINCT as_of FROM scores").as_of.tolist() == [PLAIN.date.max()]
     main(["predict", saved, f"sqlite:///{Path(db.address).name}"])
-    assert len(printed(capsys)) == PLAIN.customer_id.nunique()
+    assert len(capsys.readouterr().out.splitlines()) - 1 == PLAIN.customer_id.nunique()
 
 
 def test_a_database_and_a_file_make_one_log(db):
@@ -88,6 +92,32 @@ def test_a_database_and_a_file_make_one_log(db):
     assert Read([db.url, "rest.csv"], table="orders").histories == RIGHT
     with pytest.raises(wtyd.WtydError, match=r"data\.table is for a database"):
         Read("rest.csv", table="orders")
+
+
+def test_a_run_never_reuses_old_rows_and_its_model_remembers_the_table(db, orders, tmp_path):
+    some = orders[orders.customer_id < 150]
+    db.put("orders", some)
+    db.put("few", some[some.customer_id < 20])
+    before = train(db.url, tmp_path / "run", "data.table=orders", *UNFINISHED)["customers"]
+    db.run(f"DELETE FROM orders WHERE customer_id = {some.customer_id.max()}")
+    assert train(db.url, tmp_path / "run", "data.table=orders", *UNFINISHED)["customers"] == before - 1
+
+    model = wtyd.load(tmp_path / "run")
+    assert len(model.predict(db.url)) == before - 1
+    few = some[some.customer_id < 20].customer_id.nunique()
+    assert len(model.predict(db.url, table="few")) == len(model.predict(db.url, query="SELECT * FROM few")) == few
+    assert len(model.predict(some)) == before
+    with safe_open(tmp_path / "run/model.safetensors", "pt") as file:  # an earlier release refuses unknown settings
+        assert not {"table", "query"} & set(json.loads(file.metadata()["config"])["data"])
+
+
+def test_a_model_keeps_no_query_and_does_not_guess_at_one(db, orders, tmp_path):
+    db.put("orders", orders[orders.customer_id < 150])
+    model = wtyd.fit(db.url, *UNFINISHED, query="SELECT * FROM orders WHERE customer_id <> 987654321")
+    model.save(tmp_path / "model")
+    assert b"987654321" not in (tmp_path / "model").read_bytes()
+    with pytest.raises(wtyd.WtydError, match=r"trained on a query.*Set data\.query"):
+        wtyd.load(tmp_path / "model").predict(db.url)
 
 
 def test_a_summary_table_is_read_and_remembered(db, model, orders):
@@ -111,3 +141,10 @@ def test_a_mistake_makes_no_file_and_harms_none(db, saved, tmp_path):
     assert "not an SQLite file" in refusal("predict", saved, "orders.csv", "-o", "sqlite:///orders.csv", "--table", "s")
     db.put("orders", PLAIN)
     assert "would be lost" in refusal("report", saved, db.url, "-o", db.address)
+
+
+def test_a_plain_install_needs_neither_extra():
+    code = "import sys, wtyd, wtyd.cli; wtyd.Model; print(*sys.modules)"
+    assert not [
+        name for name in run([sys.executable, "-c", code]).stdout.split() if name.startswith(("adbc", "pyspark"))
+    ]

@@ -4,6 +4,7 @@ import os
 import warnings
 from typing import Any
 
+from wtyd.data.reader.sources import is_spark_frame
 from wtyd.environment import environment_restored
 from wtyd.errors import WtydError, warn
 from wtyd.saving import model_file
@@ -17,6 +18,7 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> Model:
 
     Args:
         orders: A DataFrame, an Arrow table, a path, a database's URL with `table` or `query`, or a list of them.
+            Of a Spark DataFrame, a sample of whole customers is fitted.
         *overrides: Settings as `wtyd train` takes them, such as `"encoder=gru"`.
         **settings: The same as keywords: a nested or dotted key, a `data.` key by itself, or a part. A part is the
             name of an option, a class, or an object.
@@ -42,8 +44,15 @@ def fit(orders: Orders, *overrides: str, **settings: Any) -> Model:
             raise WtydError("wtyd.fit keeps no logs. For logger=wandb use `wtyd train`.")
 
         typed = [*(word.partition("=")[0] for word in overrides), *dict(flatten(settings))]
+        of_the_sample: list[str] = []
+        if is_spark_frame(orders):
+            from wtyd.data.spark.sample import sampled
+
+            orders, of_the_sample = sampled(orders, preflight.log_settings(config), config["seed"])
         fitted, sentences = stages.fit(orders, config, Request(asked, typed, from_python=True))
-    warn(sentences)
+    if of_the_sample:
+        fitted = fitted.with_record(warnings=[*of_the_sample, *fitted.record.warnings])
+    warn([*of_the_sample, *sentences])
     return Model(fitted)
 
 

@@ -41,6 +41,14 @@ class DayCensus:
     def __init__(self) -> None:
         self._rows = np.zeros(_END - _FIRST + 2, np.int64)  # with a bin for too early and one for too late
 
+    def __getstate__(self) -> tuple[np.ndarray, np.ndarray]:
+        """Only the days that have rows are sent to other processes."""
+        return (days := np.flatnonzero(self._rows)), self._rows[days]
+
+    def __setstate__(self, state: tuple[np.ndarray, np.ndarray]) -> None:
+        self._rows = DayCensus()._rows
+        self._rows[state[0]] = state[1]
+
     def add(self, days: np.ndarray) -> None:
         if not days.size:
             return
@@ -48,6 +56,9 @@ class DayCensus:
             low = (days := days.clip(_FIRST - 1, _END)).min()
         counts = np.bincount(days - low)
         self._rows[low - (_FIRST - 1) :][: counts.size] += counts
+
+    def absorb(self, other: "DayCensus") -> None:
+        self._rows += other._rows
 
     @property
     def rows(self) -> int:
@@ -66,6 +77,11 @@ class DayCensus:
         # 1970-01-01 is what a zero becomes, so it is a stray even in a tiny log.
         sound = [s for s in stretches if len(s) * 10 > longest and s.tolist() != [0]] or stretches
         return int(sound[0][0]), int(sound[-1][-1] + 1)
+
+    @property
+    def has_absurd_days(self) -> bool:
+        start, end = self.sound_days()
+        return self.up_to(end - 1) - self.up_to(start - 1) < self.rows
 
     def wait(self) -> float:
         """The mean number of days from one row to the next among the last ten; infinite with fewer rows."""

@@ -33,25 +33,35 @@ def open_for_scoring(
 
     `record` is the model's. Doubts about the date are added to the store's warnings.
     """
-    cutoff, end = holdout.get("cutoff"), holdout.get("end")
-    if dated := as_of is not None or end is not None:  # then no late row can move the date
-        settings = replace(settings, rules_off=(*settings.rules_off, "stray_dates"))
-    memory = record.get("reading", {})
-    with open_store(orders, replace(settings, remembered=memory)) as store:
-        if "arrivals" in memory and settings.applies("segments"):
-            _doubt_the_first_orders(store, *memory["arrivals"])
-        if cutoff is not None or end is not None:
-            window = Window.of(store, settings, cutoff, end, names=("cutoff", "end"))
-        else:
-            window = Window.as_of(store, settings, as_of)
-        stated = observed_until(store, settings)
-        last = store.last_time if stated is None else stated
-        if window.cutoff > last + GRACE:
-            until = window.show(window.cutoff)
-            store.warn(f"The log ends on {window.show(last)}, so no one counts as buying from then to {until}.")
-        elif not dated and stated is None and settings.applies("segments"):
-            _doubt_the_last_order(store, window, record, "data.observed_until" if holdout else "as_of (--as-of)")
-        yield store, window
+    settings = scoring_settings(settings, record, is_dated=as_of is not None or holdout.get("end") is not None)
+    with open_store(orders, settings) as store:
+        yield store, scoring_window(store, settings, record, as_of, **holdout)
+
+
+def scoring_settings(settings: LogSettings, record: Mapping[str, Any], is_dated: bool) -> LogSettings:
+    """With the model's memory of its training log. Where the user gives the date, no late row can move it."""
+    rules_off = (*settings.rules_off, "stray_dates") if is_dated else settings.rules_off
+    return replace(settings, rules_off=rules_off, remembered=record.get("reading", {}))
+
+
+def scoring_window(
+    store: Store, settings: LogSettings, record: Mapping[str, Any], as_of: Date | None = None, **holdout: Date | None
+) -> Window:
+    cutoff, end, memory = holdout.get("cutoff"), holdout.get("end"), settings.remembered
+    if "arrivals" in memory and settings.applies("segments"):
+        _doubt_the_first_orders(store, *memory["arrivals"])
+    if cutoff is not None or end is not None:
+        window = Window.of(store, settings, cutoff, end, names=("cutoff", "end"))
+    else:
+        window = Window.as_of(store, settings, as_of)
+    stated = observed_until(store, settings)
+    last = store.last_time if stated is None else stated
+    if window.cutoff > last + GRACE:
+        until = window.show(window.cutoff)
+        store.warn(f"The log ends on {window.show(last)}, so no one counts as buying from then to {until}.")
+    elif as_of is None and end is None and stated is None and settings.applies("segments"):
+        _doubt_the_last_order(store, window, record, "data.observed_until" if holdout else "as_of (--as-of)")
+    return window
 
 
 def memory_of(store: Store, window: Window) -> dict[str, Any]:

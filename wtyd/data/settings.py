@@ -147,6 +147,11 @@ class LogSettings:
         return tuple(name for name in self.covariates if name != FIRST_AMOUNT)
 
 
+def given_settings(data: Mapping[str, Any]) -> dict[str, Any]:
+    """A call's keywords by their bare names. They may have come as `data.key`, or in a mapping called `data`."""
+    return {key.removeprefix("data."): each for key, each in {**data.get("data", {}), **data}.items() if key != "data"}
+
+
 def _tidy(name: str, value: Any) -> Any:
     """The checked, canonical form of a value, as Hydra or a Python caller gave it."""
     if name == "customer_table":

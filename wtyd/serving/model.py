@@ -11,6 +11,7 @@ import pyarrow as pa
 import torch
 
 from wtyd.data.covariates import describe_unseen
+from wtyd.data.reader.sources import is_spark_frame
 from wtyd.data.reader.table import from_series
 from wtyd.data.tables.plan import Plan
 from wtyd.data.window import Date
@@ -135,7 +136,8 @@ class Model:
         used. Long after training, `attrs["since_training"]` compares the model's forecast since then with what came.
 
         Args:
-            orders: The order log: a DataFrame, an Arrow table, a path, or a list of them.
+            orders: The order log: a DataFrame, an Arrow table, a path, or a list of them. A Spark DataFrame gives a
+                Spark DataFrame, which the executors compute.
             horizon: How far ahead to look, such as `90d` or `1y`. By default a year, unless it was set in training.
             as_of: The day from which the log is seen. By default it is the log's last.
             discount: A yearly rate for `clv`, such as 0.1. By default as in training.
@@ -154,6 +156,12 @@ class Model:
         """
         asked = {"horizon": horizon, "discount": discount, "interval": interval, "posterior": posterior}
         options = self._fitted.forecast_options(0, renewal_theory, margin=margin, unlimited=unlimited, **asked)
+        if is_spark_frame(orders):
+            from wtyd.serving import spark
+
+            return spark.predict(
+                self._fitted, orders, options, data, as_of=as_of, since=since, calendar=calendar, device=device
+            )
         with open_scored(on_device(self._fitted, device), orders, data, calendar, as_of=as_of) as scored:
             return scored.dated(pa.concat_tables(list(scored.tables(options, since))).to_pandas())
 

@@ -2,13 +2,15 @@
 
 import re
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import pyarrow.compute as pc
 
 from wtyd.data.census import DayCensus
 from wtyd.data.reader import columns
 from wtyd.data.reader.days import readings
+from wtyd.data.reader.decisions import Decisions
 from wtyd.data.reader.ids import IdSample
 from wtyd.data.reader.sample import Column, Sample
 from wtyd.data.reader.table import Table
@@ -16,14 +18,20 @@ from wtyd.data.reading import Reading
 from wtyd.data.settings import LogSettings
 from wtyd.errors import WtydError
 
+T = TypeVar("T")
+
 MONEY_ROLES = ("amount", "price", "quantity", "discount")
 
 
 class Log:
     """It starts with the columns that the settings, a model's memory or usual names give. Rules then change it."""
 
-    def __init__(self, table: Table, settings: LogSettings, reading: Reading) -> None:
+    def __init__(
+        self, table: Table, settings: LogSettings, reading: Reading, decisions: Decisions | None = None
+    ) -> None:
+        """With `decisions`, the table is a part of a larger log, and follows what was decided for that."""
         self.settings, self.reading = settings, reading
+        self.is_part, self.decisions = decisions is not None, decisions or Decisions()
         self.source = table  # all rows, as exported
         self.table = table  # the purchases, as the rules have left them
         self.sample = Sample(table, settings)
@@ -95,6 +103,26 @@ class Log:
             self._value_counts[table, column] = table.value_counts(column.position)
             del self._value_counts[table, column][column.name]
         return self._value_counts[table, column]
+
+    def counted_values(self) -> dict[int, list[str]]:
+        """By position, the values of each column that a rule has counted or that the user filters by."""
+        for name, _ in self.settings.keep + self.settings.drop:
+            self.value_counts(self.column(name, "data.keep or data.drop"), self.source)
+        return {c.position: list(filter(None, counts)) for (_, c), counts in self._value_counts.items()}
+
+    @property
+    def whole_census(self) -> DayCensus:
+        return self.decisions.census if self.is_part else self.census
+
+    def decided(self, question: str, decide: Callable[[], T]) -> T:
+        """What `decide` makes of the rows. A part of a log takes the answer that was given for the whole."""
+        if not self.is_part:
+            self.decisions.answers[question] = decide()
+        return self.own(self.decisions.answers.get(question))
+
+    def own(self, fact: Any) -> Any:
+        """A column of another part, as this one has it. Any other fact stays as it is."""
+        return self.sample[fact.position] if self.is_part and isinstance(fact, Column) else fact
 
     def assign(self, **facts: Any) -> None:
         """Give each role among `facts` its column. None takes a role away."""

@@ -13,6 +13,7 @@ from wtyd.data.reader import columns, scan
 from wtyd.data.reader.attributes import Attribute
 from wtyd.data.reader.cells import Text
 from wtyd.data.reader.dates import date_converter
+from wtyd.data.reader.decisions import Decisions
 from wtyd.data.reader.discounts import Discounts, full_discount
 from wtyd.data.reader.ends import Ends
 from wtyd.data.reader.filters import revealed
@@ -39,7 +40,13 @@ class Orders:
     """
 
     def __init__(
-        self, source: Source, settings: LogSettings, scratch: Path, reading: Reading, name: str | None = None
+        self,
+        source: Source,
+        settings: LogSettings,
+        scratch: Path,
+        reading: Reading,
+        name: str | None = None,
+        decisions: Decisions | None = None,
     ) -> None:
         self._settings, self._reading = settings, reading
         table = open_table(source, scratch / "log", settings, lambda row: columns.is_log_header(row, settings), reading)
@@ -48,12 +55,12 @@ class Orders:
             from wtyd.data.tables.rfm import refuse_rfm  # which imports torch
 
             refuse_rfm(table.columns, self.name)
-        self._log = log = Log(table, settings, reading)
+        self.log = log = Log(table, settings, reading, decisions)
         apply(COLUMN_RULES, log)
         reading.columns |= {role: log[role].name for role in ("customer", "date")}
         if "quantity" in log.roles and "price" not in log.roles:
             raise log.missing("price")
-        log.order = roles.order_numbers(log)
+        log.order = log.decided("the order numbers", lambda: roles.order_numbers(log))
         self.from_table = [] if settings.customer_table is None else self._open_customer_table(scratch / "table")
         if not table.typed:
             log.source = log.table = Spooled(table, _columns_in_use(log), scratch / "spool")
@@ -95,14 +102,14 @@ class Orders:
 
     @property
     def has_tied_refunds(self) -> bool:
-        return self._log.has_tied_refunds
+        return self.log.has_tied_refunds
 
     def _open_customer_table(self, scratch: Path) -> list[str]:
         """Return the covariates that come from it, and `ENDED` if the ends do."""
         settings = LogSettings(encoding=self._settings.encoding)  # the log's layout says nothing about it
 
         def id_columns(names: Sequence[str]) -> list[int]:
-            same = columns.named(names, self._log["customer"].name) if self._settings.header else []
+            same = columns.named(names, self.log["customer"].name) if self._settings.header else []
             return same or columns.usual(names, "customer") or columns.named(names, "id")
 
         def covariates(names: Sequence[str]) -> list[str]:
@@ -121,7 +128,7 @@ class Orders:
             )
         if not id_columns(table.columns):
             raise WtydError("The customer table has no customer column. Name it customer_id, or as in the log.")
-        self._log.customer_table = table, id_columns(table.columns)[0]
+        self.log.customer_table = table, id_columns(table.columns)[0]
         return covariates(table.columns)
 
     def _covariate_fields(self, table: Table, names: Sequence[str]) -> dict[str, scan.Field]:
@@ -155,7 +162,7 @@ class Orders:
             yield pa.record_batch(arrays, names=names)
 
     def _orders(self) -> Iterator[scan.Batch]:
-        log, reading = self._log, self._reading
+        log, reading = self.log, self._reading
         scan.survey(log.table, self._fields)
         if self._money.proven_mark:
             reading.choices["decimal"] = self._money.proven_mark
@@ -185,9 +192,9 @@ class Orders:
         return {} if amounts is None else {"amounts": amounts}
 
     def _profiles(self, id_type: pa.DataType) -> Iterator[scan.Batch]:
-        if not self._log.customer_table:
+        if not self.log.customer_table:
             return
-        table, id_column = self._log.customer_table
+        table, id_column = self.log.customer_table
         fields = {"customer": scan.Field(id_column, Ids(typed=table.typed), "no_customer")}
         fields |= self._covariate_fields(table, [name for name in self.from_table if name != ENDED])
         if ENDED in self.from_table:  # where its own dates leave their order open, it is the log's
@@ -205,11 +212,11 @@ class Orders:
         """Filter rows that have all been through `batches`, since a date or an id stands out only beside the rest."""
         if (first := next(parts, None)) is None:
             return
-        apply(OUTLIER_RULES, self._log)
-        for name in sorted(self._ids.placeholders - set(self._log.guest_ids)):
+        apply(OUTLIER_RULES, self.log)
+        for name in sorted(self._ids.placeholders - set(self.log.guest_ids)):
             self._reading.caution(f"Took {name!r} for one customer. If it means unknown, blank those cells.")
         for part in itertools.chain([first], parts):
-            for key, fits in self._log.outliers.items():
+            for key, fits in self.log.outliers.items():
                 rows, part = len(part), part.filter(~fits | fits.is_null())
                 self._reading.counts[key] += rows - len(part)
             yield part

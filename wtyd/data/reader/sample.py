@@ -88,6 +88,10 @@ class Column:
     def __repr__(self) -> str:
         return repr(self.name)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A decision that names this column is sent to other machines without the cells."""
+        return Column, (self.position, self.name, [], self._settings)
+
     def only(self, rows: pa.Array) -> "Column":
         starts = itertools.accumulate(map(len, self._batches), initial=0)
         batches = [

@@ -16,6 +16,7 @@ from wtyd.data.reader.decoding import extracted, unpacked
 from wtyd.data.reader.joined import JoinedTable
 from wtyd.data.reader.parquet import ParquetTable, data_files, is_parquet
 from wtyd.data.reader.records import JsonTable, is_json
+from wtyd.data.reader.snapshot import Snapshot
 from wtyd.data.reader.table import MAX_COLUMNS, IsHeader, MemoryTable, Table
 from wtyd.data.reader.text import TextTable
 from wtyd.data.reader.workbook import is_workbook, open_sheets
@@ -27,7 +28,7 @@ from wtyd.data.sql.urls import database_at
 from wtyd.errors import WtydError
 from wtyd.passwords import is_url
 
-Single: TypeAlias = Path | pd.DataFrame | pa.Table | Database
+Single: TypeAlias = Path | pd.DataFrame | pa.Table | Database | Snapshot
 Source: TypeAlias = Single | tuple[Single, ...]
 
 _DATA_FILE = r"(?i)(?!~\$).*\.(csv|tsv|jsonl?|ndjson|xls[xmb]?|ods|parquet|gz|bz2|xz|zip)"
@@ -61,12 +62,23 @@ def as_source(source: Any) -> Source:
         return Sqlite(path) if is_sqlite(path) else path
     if isinstance(source, pd.DataFrame | pa.Table | Database):
         return source
+    if is_spark_frame(source):  # which Arrow would collect whole
+        raise WtydError(
+            "Only wtyd.fit and model.predict take a Spark DataFrame, and only by itself. Write it as Parquet and give "
+            "that, or collect some customers' orders with toArrow()."
+        )
     if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pd.Series | pa.ChunkedArray):
         return pa.table(source)
     if isinstance(source, list | tuple) and source and not isinstance(source[0], int | float | dict | list | tuple):
         parts = tuple(part for each in source for part in singles(as_source(each)))
         return parts if len(parts) > 1 else parts[0]
     raise WtydError(f"Cannot read a {type(source).__name__}. Give a path, a DataFrame, an Arrow table, or several.")
+
+
+def is_spark_frame(source: object) -> bool:
+    """Told without importing pyspark, which a plain install lacks."""
+    kinds = type(source).__mro__
+    return any(kind.__module__.startswith("pyspark.sql.") and kind.__name__ == "DataFrame" for kind in kinds)
 
 
 def singles(source: Source) -> tuple[Single, ...]:
@@ -112,6 +124,8 @@ class _Opener:
     def open(self, source: Single, *, packed: bool = False) -> list[Table]:
         self._opened += 1
         settings, scratch = self._settings, self._scratch.with_name(f"{self._scratch.name}{self._opened}")
+        if isinstance(source, Snapshot):
+            return [source]
         if isinstance(source, Database):
             return [open_database(source, scratch, settings, self._reading)]
         if not isinstance(source, Path):

@@ -38,6 +38,13 @@ class Outline:
         self.first, self.last = min(self.first, int(times.min())), max(self.last, int(times.max()))
         self.has_time_of_day = self.has_time_of_day or bool((days * DAY != times).any())
 
+    def absorb(self, other: "Outline") -> None:
+        """Count in the customers of another store, without its blocks."""
+        self.purchases.absorb(other.purchases)
+        self.arrivals.absorb(other.arrivals)
+        self.first, self.last = min(self.first, other.first), max(self.last, other.last)
+        self.has_time_of_day = self.has_time_of_day or other.has_time_of_day
+
     def add_block(self, file: str, customers: int) -> None:
         start = self.blocks[-1][2] if self.blocks and self.blocks[-1][0] == file else 0
         self.blocks.append((file, start, start + customers))

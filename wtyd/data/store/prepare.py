@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -96,29 +96,41 @@ def _build(source: Source, target: Path, settings: LogSettings, stamp: str | Non
     reading = Reading()
 
     def describe(outline: Outline) -> dict[str, Any]:
-        first, last = (show(time / DAY, settings.time_unit_days) for time in (outline.first, outline.last))
-        reading.span = f"The purchases run from {first} to {last}."
-        return {
-            "fingerprint": stamp,
-            "resolution": settings.resolution,
-            "time_unit_days": settings.time_unit_days,
-            "observed_until": settings.observed_until,
-            "reading": reading.summary(),
-            "notes": reading.notes(),
-            "warnings": reading.warnings(),
-        }
+        tell_of_customers(settings, reading)
+        return {"fingerprint": stamp} | store_metadata(settings, reading, outline)
 
     with atomic_path(target) as partial, scratch_folder() as scratch:
         read = fec.read_orders if settings.format == "fec" else Orders
         orders = read(source, settings, scratch, reading)
-        _require_amounts(orders.has_amounts, settings)
-        with closing(_histories(orders, settings, reading)) as histories:
-            if (first := next(histories, None)) is None:
-                cause = " ".join(reading.warnings() if reading.counts["rows"] else ())
-                raise WtydError(f"There are no purchases in {orders.name}. {cause or 'Give a row for each order.'}")
-            outline = write_store(first, histories, partial, describe)
+        if (outline := write_histories(orders, partial, settings, reading, describe)) is None:
+            tell_of_customers(settings, reading)
+            cause = " ".join(reading.warnings() if reading.counts["rows"] else ())
+            raise WtydError(f"There are no purchases in {orders.name}. {cause or 'Give a row for each order.'}")
     pa.default_memory_pool().release_unused()
     return Store(target, outline=outline)
+
+
+def write_histories(
+    orders: Orders, path: Path, settings: LogSettings, reading: Reading, describe: Callable[[Outline], dict[str, Any]]
+) -> Outline | None:
+    """Write a store with the metadata that `describe` gives at the end. None, and no file, if no purchase is left."""
+    _require_amounts(orders.has_amounts, settings)
+    with closing(_histories(orders, settings, reading)) as histories:
+        first = next(histories, None)
+        return None if first is None else write_store(first, histories, path, describe)
+
+
+def store_metadata(settings: LogSettings, reading: Reading, outline: Outline) -> dict[str, Any]:
+    first, last = (show(time / DAY, settings.time_unit_days) for time in (outline.first, outline.last))
+    reading.span = f"The purchases run from {first} to {last}."
+    return {
+        "resolution": settings.resolution,
+        "time_unit_days": settings.time_unit_days,
+        "observed_until": settings.observed_until,
+        "reading": reading.summary(),
+        "notes": reading.notes(),
+        "warnings": reading.warnings(),
+    }
 
 
 def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Generator[pa.Table, None, None]:
@@ -135,6 +147,10 @@ def _histories(orders: Orders, settings: LogSettings, reading: Reading) -> Gener
             reading.counts.update(counts)
             if table is not None:
                 yield table
+
+
+def tell_of_customers(settings: LogSettings, reading: Reading) -> None:
+    """Add the sentences on what was counted while the customers' orders were merged."""
     changing = {name: reading.counts[CHANGING + name] for name in settings.stored_covariates}
     reading.changing = {name: customers for name, customers in changing.items() if customers}
     for name, customers in reading.changing.items():

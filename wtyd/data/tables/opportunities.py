@@ -91,6 +91,12 @@ def open_rfm(
     return RfmInput(rfm, window, store.reading, notes, warnings, memory_of(store, window), held_out)
 
 
+def cut_into_periods(store: Store, window: Window, period: float) -> RfmInput:
+    """For a part of a log, about which there is nothing to say or to remember."""
+    rfm, held_out, _ = _from_log(store, window, period)
+    return RfmInput(rfm, window, store.reading, [], [], {}, held_out)
+
+
 def _tell_the_assumed_unit(unit: float, oldest: float, oldest_in_training: float | None, reading: Reading) -> None:
     """All three are in days."""
     name = {1: "days", 7: "weeks", YEAR / 12: "months", YEAR: "years"}.get(unit, f"units of {unit:g} days")

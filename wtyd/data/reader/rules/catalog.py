@@ -79,7 +79,8 @@ ROW_RULES = (
         doubt="Added up {amount!r}, though it is the same on all rows of a customer's {per!r}. If it is the order's "
         "total, set data.amount_per={per}; if not, set data.amount_per=row."),
     Rule(None, marks.users_filters, marks.leave_out,
-        doubt="data.{setting} names {value!r}, which {column!r} lacks. It has {held}."),
+        doubt="data.{setting} names {value!r}, which {column!r} lacks. It has {held}.",
+        by_part=True),
     Rule("late_refunds", refunds.unsigned_refunds, refunds.negate_refunds,
         acted="Took {money!r} for money paid back where {column!r} is {values[0]!r}.",
         routine=True),
@@ -108,7 +109,7 @@ ROW_RULES = (
         doubt="{mixed}, and was added up as it is. To read one, set data.keep={currency}:{main}."),
     Rule("late_refunds", refunds.tied_refunds, refunds.tie_refunds,
         acted="A refund is taken off the sale with its {order!r}. To stop that, set data.rules_off=late_refunds.",
-        routine=True),
+        routine=True, by_part=True),
     Rule("guests", identities.guests_with_emails, identities.tell_guests_apart,
         acted="Told guests apart by {email!r} in {rows:,} of the rows, where {ids}. To stop that, set "
         "data.rules_off=guests.",
@@ -116,7 +117,8 @@ ROW_RULES = (
         "each person, set data.customer_column={email}."),
     Rule("email_case", identities.emails_in_several_cases, identities.lower_emails,
         acted="Took {emails:,} of the emails, written in several cases, for one customer each, in lower case. To keep "
-        "them apart, set data.rules_off=email_case."),
+        "them apart, set data.rules_off=email_case.",
+        by_part=True),
 )
 
 # These compare ids and dates once all rows have been converted.
@@ -127,7 +129,7 @@ OUTLIER_RULES = (
     Rule("big_customers", identities.implausibly_large_customers,
         doubt="The customer {id!r} has {share:.0%} of the rows. If that id stands for many people, set "
         "data.drop={customer}:{id}."),
-    Rule(None, outliers.absurd_dates, outliers.leave_out_outliers),
-    Rule("stray_dates", outliers.stray_dates, outliers.leave_out_outliers, "{sentence}", "{sentence}"),
+    Rule(None, outliers.absurd_dates, outliers.leave_out_outliers, by_part=True),
+    Rule("stray_dates", outliers.stray_dates, outliers.leave_out_outliers, "{sentence}", "{sentence}", by_part=True),
 )
 # fmt: on

@@ -56,7 +56,8 @@ def few_foreign_rows(log: Log) -> Findings:
 
 
 def blank_foreign_amounts(log: Log, money: Column, currency: Column, main: str, **_: Any) -> None:
-    foreign = pa.array([cell for cell in log.value_counts(currency) if cell and _code(cell) not in (main, None)])
+    others = [cell for cell in log.value_counts(currency) if cell and _code(cell) not in (main, None)]
+    foreign = pa.array(others, pa.string())
 
     def blanked(cells: Cells) -> Cells:
         is_foreign = pc.is_in(as_text(cells[currency.position]), foreign)

@@ -54,9 +54,7 @@ def guests_with_emails(log: Log) -> Findings:
     if shared:
         rows = rows.filter(pc.is_in(rows["id"], pa.array(shared, pa.string())))
         names = " or ".join(sorted("blank" if id is None else repr(id) for id in shared))
-        yield Proof(
-            email=email, shared=shared, guests=rows["email"].unique(), rows=len(rows), ids=f"{customer!r} is {names}"
-        )
+        yield Proof(email=email, shared=shared, rows=len(rows), ids=f"{customer!r} is {names}")
 
 
 def _is_one_firm(customer: Column, email: Column, id: str) -> bool:
@@ -72,10 +70,11 @@ def _is_one_firm(customer: Column, email: Column, id: str) -> bool:
     return 2 * sum(private) > len(own) and not matches(pa.array([id]), _PLACEHOLDER).true_count
 
 
-def tell_guests_apart(log: Log, email: Column, shared: list[str | None], guests: pa.Array, **_: object) -> None:
+def tell_guests_apart(log: Log, email: Column, shared: list[str | None], **_: object) -> None:
     """A guest's id is their email, or the id of the account that has it."""
     positions, shared_ids = [log["customer"].position, email.position], pa.array(shared, pa.string())
-    found = []
+    of_guests = (emails.filter(pc.is_in(as_text(ids), shared_ids)) for ids, emails in log.table.batches(positions))
+    guests, found = pa.chunked_array(map(_email, of_guests), pa.string()).drop_null().unique(), []
     for ids, emails in log.table.batches(positions):
         pairs = pa.table({"id": _plain_ids(ids), "email": _lowered(emails)})
         found.append(pairs.filter(pc.and_not(pc.is_in(pairs["email"], guests), pc.is_in(as_text(ids), shared_ids))))

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wtyd.data.reader.cells import as_text
+from wtyd.data.reader.cells import as_text, matches
 from wtyd.data.reader.columns import listing
 from wtyd.data.reader.filters import folded
 from wtyd.data.reader.log import Log
 from wtyd.data.reader.numbers import are_negative
 from wtyd.data.reader.rules.rule import Doubt, Findings, Proof
-from wtyd.data.reader.rules.status_words import Verdict
+from wtyd.data.reader.rules.status_words import DATED, PLACEHOLDER_DATE, Verdict
 from wtyd.data.reader.sample import Column, distinct
 from wtyd.data.reader.table import Cells, Changed
 
@@ -27,13 +27,17 @@ class Mark(NamedTuple):
     is_shared: bool = False  # whether a blank cell takes the verdict of another line of its order
 
 
-def mark_by_value(log: Log, column: Column, verdicts: Mapping[str, Verdict], is_shared: bool) -> Mark:
+def mark_by_value(log: Log, column: Column, verdicts: Mapping[str, Verdict], is_shared: bool, dated: int = 0) -> Mark:
+    """`dated` is the verdict on any date, since a part of the log may have dates that `verdicts` lacks."""
     values, codes = pa.array(list(verdicts), pa.string()), np.array([*verdicts.values(), 0], np.int8)
     signed = [each.position for each in (log.money, log.roles.get("quantity")) if each]
 
     def judge(cells: Cells) -> np.ndarray:
         text = as_text(cells[column.position])
         found = np.where(text.is_null(), BLANK, codes[pc.index_in(text, values).fill_null(-1)])
+        if dated:
+            is_date = pc.and_not(matches(text, DATED), matches(text, PLACEHOLDER_DATE))
+            found[np.asarray(is_date.fill_null(False))] = dated
         for position in signed if (found == Verdict.REFUNDED).any() else ():
             found[(found == Verdict.REFUNDED) & are_negative(cells[position])] = 0  # these are netted instead
         return found
@@ -105,8 +109,14 @@ def _filter(log: Log, column: Column, wanted: pa.Array, keep: bool) -> Mark:
         is_kept = np.asarray(pc.is_in(text, wanted)) == keep
         return np.where(text.is_null(), BLANK, np.where(is_kept, 0, Verdict.FILTERED))
 
-    names_blank, is_shared = wanted.null_count > 0, False
-    if log.order and not names_blank and (column.filled < 1 or not log.sample.is_whole):
-        orders = log.order.labels[(column.labels >= 0) & (log.order.labels >= 0)]
-        is_shared = distinct(orders) >= 0.95 * orders.size  # so it is filled on one line of each order
+    names_blank = wanted.null_count > 0
+    is_shared = not names_blank and log.decided(f"{column} once an order", lambda: _is_filled_once(log, column))
     return Mark([column.position], judge, 0 if names_blank == keep else Verdict.FILTERED, is_shared)
+
+
+def _is_filled_once(log: Log, column: Column) -> bool:
+    """Whether it is filled on one line of each order."""
+    if not log.order or (column.filled == 1 and log.sample.is_whole):
+        return False
+    orders = log.order.labels[(column.labels >= 0) & (log.order.labels >= 0)]
+    return distinct(orders) >= 0.95 * orders.size

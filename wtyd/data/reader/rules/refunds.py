@@ -32,12 +32,13 @@ def refunded_in_full(log: Log) -> Findings:
     if not (column := refunded_column(log)):
         return
     positions = [column.position, log["amount"].position]
+    marks = [log.settings.decimal] if log.settings.decimal else ["point", "comma"]
 
     def judge(cells: Cells) -> np.ndarray:
         text = as_text(cells[column.position])
         verdicts = np.where(text.is_null(), BLANK, 0)
         some = np.flatnonzero(pc.match_substring_regex(text, "[1-9]").fill_null(False))
-        for mark in [log.settings.decimal] if log.settings.decimal else ["point", "comma"]:
+        for mark in marks:
             try:
                 refund, amount = (np.asarray(Numbers(mark, "").read(cells[each].take(some))) for each in positions)
             except BadCell:
@@ -81,7 +82,8 @@ def tied_refunds(log: Log) -> Findings:
         return
     if any(log.table.has_negatives(each.position) for each in (log.money, log.roles.get("quantity")) if each):
         others = [column for column in log.spare if column is not log.order and column.mentions(f"{KEY}|order|invoice")]
-        yield Proof(order=log.order, reference=next((c for c in others if _names_other_orders(log, c)), None))
+        naming = (column for column in others if _names_other_orders(log, column))
+        yield Proof(order=log.order, reference=log.decided("the sale of a refund", lambda: next(naming, None)))
 
 
 def _names_other_orders(log: Log, column: Column) -> bool:

@@ -26,13 +26,14 @@ class Rule:
     acted: str = ""
     doubt: str = ""
     routine: bool = False  # whether `acted` is only a note, and no warning
+    by_part: bool = False  # whether each part of a log finds its own evidence, and still all are read alike
 
 
 def apply(rules: Iterable[Rule], log: Log) -> None:
     for rule in rules:
         if rule.switch and not log.settings.applies(rule.switch):
             continue
-        for facts in rule.evidence(log):
+        for facts in _findings(rule, log):
             if isinstance(facts, Doubt):
                 log.reading.caution(rule.doubt.format_map(facts))
                 continue
@@ -41,3 +42,17 @@ def apply(rules: Iterable[Rule], log: Log) -> None:
             if rule.acted:
                 say = log.reading.note if rule.routine else log.reading.caution
                 say(rule.acted.format_map(facts))
+
+
+def _findings(rule: Rule, log: Log) -> Findings:
+    """A whole log's proofs are kept, and its parts act on those."""
+    name, proofs = rule.evidence.__name__, log.decisions.proofs
+    if rule.by_part:
+        yield from rule.evidence(log)
+    elif log.is_part:
+        yield from (Proof({key: log.own(fact) for key, fact in facts.items()}) for facts in proofs.get(name, ()))
+    else:
+        for facts in rule.evidence(log):
+            if isinstance(facts, Proof):
+                proofs.setdefault(name, []).append(facts)
+            yield facts

@@ -57,6 +57,7 @@ _MEANINGS = (
         r"pago|entregue|betaald|voltooid",
     ),
 )
+DATED, PLACEHOLDER_DATE = r".*\d.*\d.*\d.*", r"(0000|0001|1900|1970|9999).*"
 FLAGS = {  # a column of true and false: what it says when true, and when false
     r"cancell?ed|cancel|cancell?ation|void|voided|deleted|storniert|storno": (Verdict.CANCELLED, Verdict.PURCHASE),
     r"failed|declined": (Verdict.FAILED, Verdict.PURCHASE),

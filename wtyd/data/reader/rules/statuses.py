@@ -19,7 +19,7 @@ from wtyd.data.reader.log import Log
 from wtyd.data.reader.rules.amounts import OTHER_MONEY
 from wtyd.data.reader.rules.marks import mark_by_value
 from wtyd.data.reader.rules.rule import Doubt, Findings, Proof
-from wtyd.data.reader.rules.status_words import FALSE, FLAGS, TRUE, Verdict, meaning
+from wtyd.data.reader.rules.status_words import DATED, FALSE, FLAGS, PLACEHOLDER_DATE, TRUE, Verdict, meaning
 from wtyd.data.reader.sample import Column, distinct
 
 _STATUS = r"\w*status|result|outcome|stage|statut|situacao"
@@ -92,7 +92,8 @@ def statuses(log: Log) -> Findings:
             # With no order numbers, a column that only ever marks failures says nothing by a blank.
             has_blanks = log.value_counts(column, log.source)[None] > 0
             is_shared = has_blanks and (bool(log.order) or Verdict.PURCHASE in said.values())
-            mark = mark_by_value(log, column, {value: said[value] for value in proven}, is_shared)
+            dated = next((said[value] for value in proven if re.fullmatch(DATED, value)), 0) if _flag(column) else 0
+            mark = mark_by_value(log, column, {value: said[value] for value in proven}, is_shared, dated)
             yield Proof(column=column, mark=mark, values=_shown(sorted(proven)))
 
 
@@ -194,7 +195,7 @@ def _flag(column: Column) -> tuple[Verdict, Verdict] | None:
 
 def _read_flag(log: Log, column: Column, counts: Counter[str]) -> Judgement:
     if_true, if_false = _flag(column) or (Verdict.PURCHASE, Verdict.PURCHASE)
-    true_or_dated = rf"(?i){TRUE}|(?!0000|0001|1900|1970|9999).*\d.*\d.*\d.*"
+    true_or_dated = rf"(?i){TRUE}|(?!{PLACEHOLDER_DATE}){DATED}"
     said = {value: if_true if re.fullmatch(true_or_dated, value) else Verdict.PURCHASE for value in counts}
     said |= {value: if_false for value in counts if re.fullmatch(FALSE, value.lower())}
     marks = {value for value in said if said[value] >= Verdict.NOT_PURCHASE}
