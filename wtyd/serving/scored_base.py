@@ -15,7 +15,7 @@ import pyarrow as pa
 from wtyd.data.base import CustomerBase, LogBase, open_base
 from wtyd.data.customers import Customers
 from wtyd.data.reader.ids import is_id
-from wtyd.data.settings import LogSettings
+from wtyd.data.settings import LogSettings, given_settings
 from wtyd.data.tables.plan import Acquisitions, Plan, read_plan
 from wtyd.data.window import Date, Window
 from wtyd.durations import YEAR, Duration
@@ -63,9 +63,8 @@ def open_scored(
 
     `dates` are `as_of`, or a holdout's `cutoff` and `end`. A `split` that names a column is read too.
     """
-    given = {key.removeprefix("data."): each for key, each in {**data.get("data", {}), **data}.items() if key != "data"}
     known = (None, *COHORTS, *CUSTOMER, *(each.name for each in fitted.coding.covariates))
-    settings = fitted.log_settings(given, () if split in known else (str(split),))
+    settings = fitted.log_settings(given_settings(data), () if split in known else (str(split),))
     fitted = with_calendar(fitted, calendar, settings)
     with ExitStack() as stack:
         try:
