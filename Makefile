@@ -21,7 +21,8 @@ run: install
 	$(BIN)/python train.py
 
 # Tests that need PostgreSQL or Java are skipped without them, and say so.
-test: install .venv/extra-sql $(if $(shell java -version >/dev/null 2>&1 && echo found),.venv/extra-spark)
+HAS_JAVA := $(if $(filter test,$(MAKECMDGOALS)),$(shell java -version >/dev/null 2>&1 && echo yes))
+test: install .venv/extra-sql $(if $(HAS_JAVA),.venv/extra-spark)
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -rfEs
 
 lint: install

@@ -37,7 +37,7 @@ def has_java():
 
 def postgres_programs():
     """The folder of the server's programs, which Debian keeps off the PATH. The tests need a Unix socket."""
-    found = [*filter(None, [shutil.which("postgres")]), *sorted(Path("/usr/lib/postgresql").glob("*/bin/postgres"))]
+    found = [*sorted(Path("/usr/lib/postgresql").glob("*/bin/postgres")), *filter(None, [shutil.which("postgres")])]
     return Path(found[0]).resolve().parent if found and os.name == "posix" else None
 
 
@@ -45,7 +45,7 @@ def postgres_programs():
 def postgres_server():
     """Start a server that listens only in a folder of its own, and yield that. Its user `shop` has the PASSWORD."""
     programs, user = postgres_programs(), "nobody" if os.geteuid() == 0 else None  # it refuses to run as root
-    with tempfile.TemporaryDirectory(prefix="pg") as folder:
+    with tempfile.TemporaryDirectory(prefix="pg", dir="/tmp") as folder:  # a socket's path must be short
 
         def call(program, *words):
             command = [programs / program, "-D", "data", *words]

@@ -115,6 +115,8 @@ def test_a_table_may_be_in_another_schema(db):
     db.write("Orders", PLAIN[:5])
     assert len(db.frame('SELECT * FROM crm."Orders"')) == 5
     db.run('DROP SCHEMA "Web.shop", crm CASCADE')
+    with pytest.raises(wtyd.WtydError, match=r'\(schema "crm" does not exist\)'):
+        db.write("crm.scores", PLAIN)
 
 
 def test_what_depends_on_the_table_is_never_dropped_with_it(db):

@@ -32,7 +32,7 @@ def spark(tmp_path_factory):
         "spark.sql.execution.arrow.maxRecordsPerBatch": "500",
         "spark.sql.session.timeZone": "America/Los_Angeles",
         "spark.sql.codegen.wholeStage": "false",  # this and the next spare Java's compilers, for so few rows
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xms1g -XX:-UsePerfData",
         "spark.driver.host": "127.0.0.1",
     }
     with pytest.MonkeyPatch.context() as patch:

@@ -17,7 +17,8 @@ Cursor: TypeAlias = Any  # of ADBC, which a plain install lacks
 # What ADBC puts around the words of the database itself.
 _WRAPPING = (
     r"^[A-Z_]+: |\[(libpq|SQLite)\] |(?i:failed to (connect|\w+ query)): |Execution error \[\w+\]: "
-    r"|could not begin COPY: |(ERROR|FATAL): +|\nLINE \d+:.*\n *\^|(?is:\squery( was)?:.*)|\.? ?SQLSTATE: \w+"
+    r"|(?s:Failed to execute query '.*?': )|could not begin COPY: "
+    r"|(ERROR|FATAL): +|\nLINE \d+:.*\n *\^|(?is:\squery( was)?:.*)|\.? ?SQLSTATE: \w+"
 )
 _LONGEST_CAUSE = 300  # characters
 
