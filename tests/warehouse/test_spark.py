@@ -56,11 +56,17 @@ def spread(spark, tmp_path):
     return spread
 
 
+@pytest.fixture(scope="module")
+def quick(orders):
+    """A model with no tables to fill in each partition, for the tests of reading."""
+    return wtyd.fit(orders[orders.customer_id % 10 == 0], "experiment=pareto_nbd", *UNFINISHED)
+
+
 @pytest.fixture
 def small_sample(monkeypatch):
     """So that the rules see only some of a small log, as they do of a large one."""
-    monkeypatch.setattr("wtyd.data.spark.probe.FIRST_ROWS", 400)
-    monkeypatch.setattr("wtyd.data.spark.probe.RANDOM_ROWS", 400)
+    monkeypatch.setattr("wtyd.data.spark.probe.FIRST_ROWS", 200)
+    monkeypatch.setattr("wtyd.data.spark.probe.RANDOM_ROWS", 100)
 
 
 def said(call):
@@ -112,20 +118,20 @@ def test_holes_strays_and_the_last_day_are_those_of_the_whole_log(model, orders,
         assert words in " ".join(on_spark)
 
 
-def test_one_time_zone_holds_and_partitions_may_be_empty(model, spark, spread):
+def test_one_time_zone_holds_and_partitions_may_be_empty(quick, spark, spread):
     times = pd.to_datetime(["2021-03-01 02:00", "2021-03-01 20:00", "2021-06-01 03:00"], utc=True)
     log = pd.DataFrame({"customer_id": Decimal(2**60 + 1), "date": times, "amount": Decimal("1.125")})
-    scores = model.predict(frame := spread(log))
+    scores = quick.predict(frame := spread(log))
     spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
     try:
         (row,) = scores.toArrow().to_pylist()
     finally:
         spark.conf.set("spark.sql.session.timeZone", "America/Los_Angeles")
     assert (row["customer_id"], row["frequency"], str(row["as_of"])) == (2**60 + 1, 2, "2021-05-31 00:00:00")
-    assert model.predict(frame, timezone="UTC").collect()[0].frequency == 1
+    assert quick.predict(frame, timezone="UTC").collect()[0].frequency == 1
 
 
-def test_an_export_is_read_in_one_way_though_few_rows_prove_it(model, orders, spread, small_sample):
+def test_an_export_is_read_in_one_way_though_few_rows_prove_it(quick, orders, spread, small_sample):
     """Most dates could have their month first, and what is rare is in the last rows, which no sample need hold."""
     log = orders[(orders.customer_id < 500) & (orders.date.dt.day <= 12)].reset_index(drop=True)
     log.loc[3, "date"] = pd.Timestamp("2020-01-25")
@@ -142,17 +148,17 @@ def test_an_export_is_read_in_one_way_though_few_rows_prove_it(model, orders, sp
     log.loc[log.index[-40:], "customer_id"] = log.customer_id[-40:].str.upper()
     refund = log[-9:-8].assign(date="12/12/2021", amount="-3,125")
     log = pd.concat([log, refund], ignore_index=True)
-    on_spark, _ = compare(model, spread(log), log)
+    on_spark, _ = compare(quick, spread(log), log)
     assert "Left out 1 row marked as failed." in on_spark and "in 2 currencies" in " ".join(on_spark)
 
 
-def test_guests_and_cancellations_are_found_across_partitions(model, orders, spread, small_sample, monkeypatch):
+def test_guests_and_cancellations_are_found_across_partitions(quick, orders, spread, small_sample, monkeypatch):
     monkeypatch.setattr("wtyd.data.spark.probe.MOST_VALUES", 3)
     log = orders[orders.customer_id < 300].reset_index(drop=True)
     log["email"] = "p" + log.customer_id.astype(str) + "@example.org"
     log["cancelled_at"] = log.date.where(log.index % 11 == 0) + pd.to_timedelta(log.index, "s")
     log["customer_id"] = log.customer_id.astype("Int64").where((log.index % 5 > 0) & (log.customer_id % 7 > 0))
-    on_spark, _ = compare(model, spread(log), log)
+    on_spark, _ = compare(quick, spread(log), log)
     assert f"Left out {log.cancelled_at.count()} rows marked as cancelled or voided." in on_spark
 
 
