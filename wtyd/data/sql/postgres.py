@@ -84,14 +84,15 @@ class Postgres(Database):
             if kind in ("numeric", "money"):
                 column = f"NULLIF({column}::numeric, 'NaN')"
                 kind = _numeric_type(cursor, rows, column, int(field.metadata.get(b"POSTGRESQL:typmod", -1)))
-                if kind == "float8":  # Arrow parses the digits several times as fast as the server would
+                if kind == "float8":  # as the server's own text, which takes half as long as the driver's decoding
                     floats.append(place)
-                cells.append(column if kind == "float8" else f"{column}::{kind}")
+                    kind = "text"
+                cells.append(f"{column}::{kind}")
             else:
                 cells.append(_plain(column, kind))
         cursor.adbc_statement.set_options(**{"adbc.postgresql.batch_size_hint_bytes": str(_BATCH_BYTES)})
         for batch in stream(cursor, f"{rows} SELECT {', '.join(cells)} FROM wtyd_rows"):
-            columns = [c.storage.cast(pa.float64()) if at in floats else c for at, c in enumerate(batch.columns)]
+            columns = [c.cast(pa.float64()) if at in floats else c for at, c in enumerate(batch.columns)]
             yield in_zone(pa.record_batch(columns, names=schema.names), zone)
 
     def clear(self, cursor: Cursor, table: TableName) -> None:
