@@ -17,7 +17,7 @@ from wtyd.engines.options import ForecastOptions
 from wtyd.evaluation.additions import describe_additions
 from wtyd.model import ScheduleMixture
 from wtyd.model.schedules.cycles import Cycle, find_cycles
-from wtyd.model.schedules.law import SHAPE
+from wtyd.model.schedules.law import SHAPE, TIMINGS
 from wtyd.model.simulation import draw_latents, draw_purchases
 
 reference_for = runpy.run_path(str(ROOT / "benchmarks" / "reference.py"))["reference_for"]
@@ -78,6 +78,19 @@ def test_the_mixture_matches_brute_force():
             assert found[name][i] == pytest.approx(exact[name], abs=tolerance), (i, name)
     np.testing.assert_allclose(engine_for(network).log_likelihood(HISTORIES), found["log_likelihood"], atol=1e-3)
     np.testing.assert_allclose(engine_for(network).p_alive(HISTORIES), found["p_alive"], atol=1e-4)
+
+
+def test_rounding_the_silences_of_those_who_have_all_but_left_moves_their_forecasts_little(monkeypatch):
+    gaps = [[7.0] * count for count in range(9, 29)]
+    histories = Histories.of(gaps, [sum(each) + 601 + 7 * row for row, each in enumerate(gaps)])
+    network = mixture()
+    network.population.schedules.shape[list(SHAPE).index("pause_odds")] = -9
+    network.population.schedules.log_weights[:, len(TIMINGS) :] = -30  # hardly anyone skips a cycle
+    rounded = score(network, histories, ForecastOptions(365))["expected_purchases"]
+    monkeypatch.setattr("wtyd.engines.schedules.forecast.FAINT", 0.0)
+    exact = score(network, histories, ForecastOptions(365))["expected_purchases"]
+    assert not torch.equal(rounded, exact)
+    np.testing.assert_allclose(rounded, exact, rtol=0.04)
 
 
 def test_standard_days_rise_and_invert_from_every_date_of_a_leap_cycle():

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+
+from wtyd.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,17 @@ class Histories:
         """[G] the time from the customer's first purchase to the end of each gap."""
         running = self.gaps.cumsum(0)
         return running - torch.cat([running.new_zeros(1), running])[self.start][self.owner]
+
+    @cached_property
+    def different_gaps(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Equal gaps of one customer, taken once: [K] their places, [K] their counts, and [B] each customer's first."""
+        lengths = pd.factorize(self.gaps.cpu().numpy())[0]
+        place, keys = pd.factorize((self.owner.cpu().numpy() << 32) + lengths)
+        examples = np.empty(len(keys), dtype=np.int64)
+        examples[place] = np.arange(len(place))
+        found = examples, np.bincount(place), np.searchsorted(keys >> 32, np.arange(len(self)))
+        places, counts, starts = (torch.from_numpy(each).to(self.gaps.device) for each in found)
+        return places, counts, starts
 
     @cached_property
     def silence(self) -> Tensor:

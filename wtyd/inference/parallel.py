@@ -69,6 +69,10 @@ class ProcessGroup:
         with ThreadPoolExecutor(self.cores) as pool:
             return list(pool.map(work, items))
 
+    def side_by_side(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """As `threaded`, for work that may `gather`. Several processes take the items in turn, and so keep in step."""
+        return self.threaded(work, items) if self.size == 1 else [work(item) for item in items]
+
     def gather(self, own: list[Item]) -> list[Item]:
         """Every process's items, in order of rank."""
         if self.size == 1:

@@ -150,6 +150,12 @@ class Population(nn.Module):
             networks.append(self.prior)
         return [weight for network in networks if network is not None for weight in network.parameters()]
 
+    def gap_parameters(self) -> list[nn.Parameter]:
+        """Those that bear on the law of a gap at a given node of the shared grids."""
+        networks = [self.components, *([] if self.renewal_weights is None else [self.renewal_weights])]
+        shared_k = [] if self.renewal.regularity.per_customer else [self.intercept]
+        return [*shared_k, *(weight for network in networks for weight in network.parameters())]
+
     def additions(self) -> dict[str, Addition]:
         return {name.rpartition(".")[2]: part for name, part in self.named_modules() if isinstance(part, Addition)}
 

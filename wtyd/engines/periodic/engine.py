@@ -12,7 +12,7 @@ from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
 from wtyd.engines.periodic.grids import SharedGrids, can_share, compare_with_shared
 from wtyd.engines.periodic.renewal_tables import LONGEST
-from wtyd.engines.periodic.rough import RoughForecast
+from wtyd.engines.periodic.rough import RoughForecast, RoughForecaster
 from wtyd.engines.periodic.scoring import Scorer
 from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
 from wtyd.engines.renewal.engine import Precision, Refitted, RenewalEngine
@@ -94,8 +94,10 @@ class PeriodicEngine(RenewalEngine):
         # Under a trend over cohorts, a few dates of birth are worked out and the others are interpolated.
         places = _COHORT_PLACES if self.population.cohorts else (1.0,)
         births, curves = structure.today - structure.span * (1 - np.array(places)), []
+        forecaster, grid = RoughForecaster(ends), None
         for birth in births:
-            forecast = RoughForecast.of(PeriodicSurface(steady, Histories.newborn(covariates, birth)), ends)
+            surface = PeriodicSurface(steady, Histories.newborn(covariates, birth), grid=grid)
+            forecast, grid = forecaster(surface), surface.grid
             both = np.stack(np.broadcast_arrays(forecast.monthly, forecast.monthly_on_schedule))
             curves.append(np.pad(both, ((0, 0), (0, count - len(ends))), "edge") / len(covariates))
         weights = np.stack([np.interp(born, births, each) for each in np.eye(len(births))], 1)
@@ -128,7 +130,10 @@ class PeriodicEngine(RenewalEngine):
     ) -> Callable[[], Tensor]:
         surface = PeriodicSurface(network.population, histories, EVERY_HISTORY_ROUGHLY)
         periods = min(max(round(horizon / self.population.structure.periods.days), 1), LONGEST)
-        return lambda: torch.from_numpy(RoughForecast.of(surface, [periods]).expected)
+        if network.population.fits_k:  # the law of gaps then moves with the values, and its tables cannot be kept
+            return lambda: torch.from_numpy(RoughForecast.of(surface, [periods]).expected)
+        forecaster = RoughForecaster([periods])
+        return lambda: torch.from_numpy(forecaster(surface).expected)
 
     def _gap_survival(self, histories: Histories, k: Tensor, log_rate: Tensor, waits: Tensor) -> Tensor:
         timeline = self.population.timeline(histories)

@@ -19,7 +19,7 @@ from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 from wtyd.model.schedules.likelihood import beats_poisson
 
-GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to half as many again
+GAPS = (4, 16, 64, 256)  # that each grid is made for; it is tried first for up to an eighth more
 # Of the error's bound, which is often twenty times too high: neighbouring rows err in opposite ways. The finest grid's
 # answer is kept up to the second figure, to be checked by adaptive quadrature.
 TOLERANCE, LAST_TOLERANCE = 0.05, 0.5
@@ -28,6 +28,7 @@ MOST_OVERSHOOT = 2.0  # nats that a node on the very top of a narrow peak can ad
 # A peak that falls between a grid's nodes loses under a nat for each time that it has the gaps which the grid is made
 # for. So many more nats are allowed besides.
 MOST_MISSED = 4.0
+FINE_TAIL = 1e-7  # of the priors, beyond each end of the finer grids
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that nearly equal models have the same grids
@@ -50,6 +51,7 @@ class SharedGrids:
         self.population.intercept.copy_(_rounded(population))
         self._lock = threading.RLock()
         self._tables: dict[int, Tables] = {}
+        self._shifted: Tables | None = None
         self._transfers: dict[tuple[int, int], Callable[[Tensor], Tensor]] = {}
         self._forecasts: dict[tuple[int, float], dict[tuple[int, bool, bool], RenewalTables]] = {}
         most = MOST_NODES / (1 if population.clock.steady else 4) / len(self.tables(0).unit)
@@ -60,7 +62,7 @@ class SharedGrids:
             if level not in self._tables:
                 margin = self.population.spread + ROUNDING / 2
                 # Heavy buyers lie far out in the priors. The finer grids all reach equally far, to share forecasts.
-                reach: dict[str, Any] = {"tail": 1e-7} if level else {"oval": True}
+                reach: dict[str, Any] = {"tail": FINE_TAIL} if level else {"oval": True}
                 self._tables[level] = Tables(
                     self.population, SharedGrid.of(self.population, GAPS[level], margin, **reach)
                 )
@@ -101,7 +103,7 @@ class SharedGrids:
         """
         population = self.population
         level_of = torch.bucketize(
-            histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 3 // 2
+            histories.frequency, histories.frequency.new_tensor(GAPS[: self.levels - 1]) * 9 // 8
         )
         if rival is not None:
             level_of *= ~beats_poisson(histories, rival)
@@ -125,9 +127,27 @@ class SharedGrids:
                     missed = MOST_MISSED + timeline.histories.frequency / GAPS[level]
                     error = error * (posterior.log_likelihood + missed - rival[rows]).sigmoid()
                 kept = (error < keep_below) & posterior.log_likelihood.isfinite()
-                level_of[rows[~kept | (error > settle_below)]] = level + 1
+                in_doubt = ~kept | (error > settle_below)
+                if is_finest and population.structure.largest_k and len(some := in_doubt.nonzero()[:, 0]):
+                    other = self._between_nodes(histories[rows[some]], coordinates[rows[some]])
+                    in_doubt[some] = ~((other - posterior.log_likelihood[some]).abs() < 2 * CAPPED_AGREEMENT)
+                level_of[rows[in_doubt]] = level + 1
                 yield rows, kept, level, theta, timeline, posterior
         left.append((level_of == self.levels).nonzero()[:, 0])
+
+    def _between_nodes(self, histories: Histories, coordinates: Tensor) -> Tensor:
+        """[B] log-likelihoods on a grid like the finest, whose nodes lie halfway between that one's.
+
+        A trapezoid rule's error changes its sign there, so the two differ by about twice that error. They differ too
+        where a posterior presses against their ends.
+        """
+        population = self.population
+        with self._lock:
+            if self._shifted is None:
+                gaps, margin = GAPS[self.levels - 1], population.spread + ROUNDING / 2
+                grid = SharedGrid.of(population, gaps, margin, tail=FINE_TAIL, with_errors=False, shifted=True)
+                self._shifted = Tables(population, grid)
+        return self._shifted.posterior(population.theta(coordinates), population.timeline(histories)).log_likelihood
 
 
 def compare_with_shared(adaptive: GridPosterior, shared: Tensor, capped: bool) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from wtyd.data.histories import Histories
+from wtyd.engines.periodic.node_sums import sum_over_nodes
 from wtyd.engines.periodic.shared_grid import SHARES, SharedGrid
 from wtyd.model.parameters import Theta
 from wtyd.model.period_likelihood import EXACT_PERIODS, Leaving
@@ -23,6 +25,7 @@ LOG_SURVIVAL, SURVIVAL, WIDTHS = 0, 1, 2  # kinds of row; from WIDTHS on, a gap 
 KINDS = 96
 NARROWEST = 1 / 8  # below this speed a period's chance is in proportion to its width
 FLOOR = -60.0  # keeps out denormal numbers, which are slow
+CELLS_AT_ONCE = 2**17  # of a table that is being filled, so that its working arrays stay in the cache
 
 
 @dataclass(frozen=True)
@@ -67,14 +70,14 @@ class Tables:
             torch.cat([torch.stack([torch.ones_like(k), rate, population.capped(k)]), grid.error.T]).detach().float()
         )
 
-    def posterior(self, theta: Theta, timeline: Timeline, normalized: bool = False) -> SharedPosterior:
-        """`theta` may hold one value for everyone. If `normalized`, the prior adds up to one on the grid."""
+    def posterior(self, theta: Theta, timeline: Timeline, fitting: bool = False) -> SharedPosterior:
+        """`theta` may hold one value for everyone. When `fitting`, the prior adds up to one on the grid."""
         histories, steady = timeline.histories, timeline.clock.speeds is None
         leaving = Leaving.of(self.population.lifetime, theta, timeline, torch.float32, self.population.ends)
         opening, start, width = timeline.gaps()
-        keys, weights = self._gap_entries(opening, start, width, steady)
-        joint = self._sum(keys, weights, histories.start * keys.shape[1])
-        joint += self._log_prior(theta, normalized)
+        joint = self._log_gaps(histories, opening, start, width, steady, fitting)
+        log_prior = self.grid.log_prior(self.population, theta)
+        joint += log_prior.log_softmax(1) if fitting else log_prior
 
         censored, gone = (
             self.read(timeline.reached(timeline.quiet)[:, None], LOG_SURVIVAL),
@@ -86,12 +89,11 @@ class Tables:
             gone = None if gone is None else gone.mul_(fast_math.exp(normalizer.clamp(-40, 40)))
             del normalizer
         at_once = leaving.at_once.float()[:, None]
-        (alive, alive_top), (every, top) = _scaled(censored.add_(joint)), _scaled(joint)
-        gone = every * at_once if gone is None else gone.add_(at_once).mul_(every)
+        gone = at_once.repeat(1, len(self.unit)) if gone is None else gone.add_(at_once)
 
-        with_alive, with_gone = ((self.moments @ each.T).T.double() for each in (alive, gone))
-        log_alive = alive_top + leaving.log_stayed + with_alive[:, 0].log()
-        log_total = torch.logaddexp(log_alive, top + with_gone[:, 0].clamp(min=1e-300).log())
+        log_alive, log_gone, alive, with_alive, with_gone = sum_over_nodes(joint, censored, gone, self.moments)
+        log_alive = log_alive + leaving.log_stayed
+        log_total = torch.logaddexp(log_alive, log_gone)
         per_day = histories.frequency * -math.log(timeline.days) + (0 if steady else histories.sum(width.log()))
         with torch.no_grad():
             p_alive = (log_alive - log_total).exp()
@@ -101,26 +103,26 @@ class Tables:
             column = torch.bucketize(histories.frequency / self.grid.gaps, means.new_tensor(SHARES[:-1]).float())
             error = means[:, 3:].gather(1, column[:, None])[:, 0]
         log_likelihood = log_total + leaving.log_reached + per_day
-        alive_total = with_alive[:, 0].detach()
-        return SharedPosterior(log_likelihood, p_alive, alive.detach(), alive_total, means[:, 1], means[:, 2], error)
+        return SharedPosterior(log_likelihood, p_alive, alive, with_alive[:, 0], means[:, 1], means[:, 2], error)
 
-    def _log_prior(self, theta: Theta, normalized: bool) -> Tensor:
-        """[B or 1, N], Eqs. 13 and 14."""
-        population, grid = self.population, self.grid
-        log_k = grid.log_k if population.renewal.regularity.per_customer else None
-        prior = population.heterogeneity.log_density_table(theta, grid.log_rate, log_k) + grid.log_volume
-        return (prior.log_softmax(1) if normalized else prior).float()
-
-    def _gap_entries(self, opening: Tensor, start: Tensor, width: Tensor, steady: bool) -> tuple[Tensor, Tensor]:
-        """[G, 2 or 6] the rows whose weighted sum is each gap's log chance."""
+    def _log_gaps(
+        self, histories: Histories, opening: Tensor, start: Tensor, width: Tensor, steady: bool, fitting: bool
+    ) -> Tensor:
+        """[B, N] the log chance of each customer's finished gaps: a weighted sum of two or six rows for each gap."""
+        first_gap, repeats = histories.start, None
+        if steady and fitting:  # which meets the same histories many times, so it pays to count their equal gaps
+            examples, repeats, first_gap = histories.different_gaps
+            start = start[examples]
         keys, weights = self._entries(start[:, None])
         below, share = octave_place((width[:1] if steady else width).clamp(NARROWEST, 2**10)[:, None], self.steps.width)
         keys = keys + (WIDTHS + below)
-        if steady:
-            return keys, weights
-        own, own_weights = self._entries(opening[:, None])
-        weights = torch.cat([weights * (1 - share), weights * share, -own_weights], 1)
-        return torch.cat([keys, keys + 1, own + LOG_SURVIVAL], 1), weights
+        if repeats is not None:
+            weights = weights * repeats[:, None]
+        if not steady:
+            own, own_weights = self._entries(opening[:, None])
+            weights = torch.cat([weights * (1 - share), weights * share, -own_weights], 1)
+            keys = torch.cat([keys, keys + 1, own + LOG_SURVIVAL], 1)
+        return self._sum(keys, weights, first_gap * keys.shape[1])
 
     def _gone(self, leaving: Leaving, timeline: Timeline) -> Tensor | None:
         """[B, N] the chance of the silence and of leaving in it, after its first period."""
@@ -170,11 +172,12 @@ class Tables:
         """Survival is relative to that of half a period, which is all the normalizing that a steady clock needs."""
         length, kind = octave_knot(keys // KINDS, self.steps.length)[:, None], keys % KINDS
         rows = self.unit.new_empty(len(keys), len(self.unit), dtype=torch.float32)
-        for some in (kind >= WIDTHS).nonzero()[:, 0].split(2**18 // len(self.unit) + 1):
+        at_once = CELLS_AT_ONCE // len(self.unit) + 1
+        for some in _in_runs(kind >= WIDTHS, at_once):
             width = octave_knot(kind[some] - WIDTHS, self.steps.width)[:, None]
             rows[some] = (self.law.log_between(length[some], width) - width.log() - self.unit).clamp(min=-1e9).float()
         for each, read in ((LOG_SURVIVAL, self._log_survival), (SURVIVAL, self._survival)):
-            if len(some := (kind == each).nonzero()[:, 0]):
+            for some in _in_runs(kind == each, at_once):
                 rows[some] = read(length[some])
         return rows
 
@@ -191,9 +194,5 @@ class Tables:
         return (5 * (first + third) + 8 * middle) / 18
 
 
-def _scaled(log_mass: Tensor) -> tuple[Tensor, Tensor]:
-    """exp of [B, N] less its largest in each row, and that largest."""
-    top = log_mass.detach().amax(1, keepdim=True)
-    if log_mass.requires_grad:
-        return (log_mass - top).clamp(min=FLOOR / 2).exp(), top[:, 0].double()
-    return log_mass.sub_(top).clamp_(min=FLOOR / 2).mul_(math.log2(math.e)).exp2_(), top[:, 0].double()
+def _in_runs(is_chosen: Tensor, size: int) -> tuple[Tensor, ...]:
+    return is_chosen.nonzero()[:, 0].split(size) if is_chosen.any() else ()

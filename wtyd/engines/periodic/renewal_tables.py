@@ -6,12 +6,12 @@ by FFT and read at the clock's time, with a factor for how many more or fewer sh
 
 import math
 import threading
-from functools import cached_property
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from wtyd.caching import cached_property
 from wtyd.engines.periodic.posterior import LOG_SURVIVAL, Tables
 from wtyd.model.clock import ClockTime
 from wtyd.numerics.tables import octave_knot, octave_place
@@ -19,6 +19,8 @@ from wtyd.numerics.tables import octave_knot, octave_place
 LONGEST = 4096  # periods in a horizon; the FFTs grow with it
 BEYOND = 800  # periods past the horizon in which the clock still bears on the date of the next purchase
 AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and geometrically beyond
+CELLS_AT_ONCE = 2**20  # of the columns that are being worked out
+Kind = Literal["by_cell", "by_count", "first"]
 
 
 class RenewalTables:
@@ -66,27 +68,24 @@ class RenewalTables:
         cuts, edges = self.reading(self.edges.new_tensor([0, *ends])), self.readings[: self.inside + 1]
         return ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0).float()
 
-    def average(self, weight: Tensor, age: Tensor, kind: Literal["by_cell", "by_count", "first"] = "by_cell") -> Tensor:
+    def average(self, weight: Tensor, age: Tensor, kind: Kind = "by_cell") -> Tensor:
         """[C, B] the tables' columns under `weight` [B, N], for customers in order of `age`.
 
         They are the first purchase's chance in each cell, then the expected purchases in each of the I. `by_count`
         they are, for each of `counts`, the chance of so many purchases, and two partial moments of the last one's time.
         `first` gives the first purchase's chances alone.
         """
-        below, share = octave_place(age + AGE_OFFSET, self.steps)
+        # The counts only shape an interval around a mean that is known, so half as many ages will do for them.
+        steps = max(self.steps // 2, 1) if kind == "by_count" else self.steps
+        below, share = octave_place(age + AGE_OFFSET, steps)
         knots, sizes = (each.tolist() for each in below.unique_consecutive(return_counts=True))
         with self._lock:
             wanted = sorted({knot + side for knot in knots for side in (0, 1)})
-            if new := [knot for knot in wanted if (kind, knot) not in self._knots]:
-                first = self._first(below.new_tensor(new))
-                if kind == "by_count":
-                    columns = first[..., : self.inside] @ self._by_count
-                elif kind == "by_cell":
-                    columns = torch.cat([first, first[..., : self.inside] @ self._by_cell], 2)
-                else:
-                    columns = first
-                columns = columns.transpose(0, 1).contiguous()
-                self._knots |= {(kind, knot): each for knot, each in zip(new, columns, strict=True)}
+            new = [knot for knot in wanted if (kind, knot) not in self._knots]
+            at_once = max(CELLS_AT_ONCE // (weight.shape[1] * len(self.edges)), 8)
+            for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
+                columns = self._columns(octave_knot(below.new_tensor(some), steps) - AGE_OFFSET, kind)
+                self._knots |= {(kind, knot): each for knot, each in zip(some, columns, strict=True)}
         younger, older = weight.new_empty(2, len(weight), self._knots[kind, knots[0]].shape[1])
         for knot, part, *sides in zip(
             knots, weight.split(sizes), younger.split(sizes), older.split(sizes), strict=True
@@ -100,9 +99,18 @@ class RenewalTables:
         """[N] purchases a period."""
         return self.tables.law.pace(self.edges.new_ones(1))[0].float()
 
-    def _first(self, knots: Tensor) -> Tensor:
-        """[N, A, cells] the chance that a gap of each knot's age ends in each cell."""
-        lengths = (octave_knot(knots, self.steps) - AGE_OFFSET).clamp(min=2**-6)[:, None] + self.readings
+    def _columns(self, ages: Tensor, kind: Kind) -> Tensor:
+        """[A, N, C] for censored gaps of these `ages`."""
+        columns = self._first(ages)
+        if kind == "by_count":
+            columns = columns[..., : self.inside] @ self._by_count
+        elif kind == "by_cell":
+            columns = torch.cat([columns, columns[..., : self.inside] @ self._by_cell], 2)
+        return columns.transpose(0, 1).contiguous()
+
+    def _first(self, ages: Tensor) -> Tensor:
+        """[N, A, cells] the chance that a gap of each of these `ages` ends in each cell."""
+        lengths = ages.clamp(min=2**-6)[:, None] + self.readings
         log_survival = self.tables.read(lengths.view(-1, 1), LOG_SURVIVAL).view(*lengths.shape, -1)
         lasts = (log_survival[:, :-1] - log_survival[:, :1]).clamp_(-20, 0).exp_()
         return (lasts * torch.expm1(log_survival.diff(dim=1).clamp_(-20, -1e-12))).neg_().permute(2, 0, 1).contiguous()

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
-from wtyd.engines.periodic.posterior import COARSE, MEDIUM, SharedPosterior, Tables
+from wtyd.engines.periodic.posterior import COARSE, MEDIUM, SharedPosterior, Steps, Tables
 from wtyd.engines.periodic.shared_grid import SharedGrid
 from wtyd.engines.renewal.engine import Precision
 from wtyd.engines.schedules.fitting import ScheduleFit
@@ -128,7 +128,7 @@ class PeriodicSurface:
         self.processes = replace(processes or ProcessGroup(cores=1), device=str(population.device))
         self.customers, self.tolerance, self.rough = len(histories), precision.tolerance, precision.rough
         self.fineness = ROUGH if precision.rough else FINE_FITTING if precision.fine else FITTING
-        self.curvature, self.allowed = curvature, allowed
+        self.curvature, self.allowed, self.holds_schedules = curvature, allowed, precision.holds_schedules
         distinct, place = population.observed(histories).distinct()
         order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
         self.histories, self.place = distinct[order], order.argsort()[place]
@@ -171,6 +171,7 @@ class PeriodicSurface:
             if number % ranks == self.processes.rank
         }
         self._on_schedule: dict[int, SchedulePosterior] = {}  # by piece; the Newton steps do not change it
+        self._kept_tables: tuple[object, Tables] | None = None
 
     def maximize(self, steps: int) -> tuple[Point, bool]:
         """Move the model to the top. Any schedules and the habit take turns."""
@@ -181,7 +182,7 @@ class PeriodicSurface:
         for _ in range(MOST_ROUNDS):
             with torch.no_grad():
                 habit = torch.cat(self.map_pieces(lambda piece: piece.posterior.log_likelihood.cpu()))
-                gain = fit.improve(schedules, habit)
+                gain = 0.0 if self.holds_schedules else fit.improve(schedules, habit)
                 is_settled = fit.posterior_odds(schedules, habit) > SETTLED_ODDS
             if top and gain < self.tolerance:  # the habit has no more to gain than that
                 self._on_schedule.clear()
@@ -239,7 +240,7 @@ class PeriodicSurface:
         # An uneven clock needs rows for each width too, and only gaps of a set length miss the finer tables.
         sharp = "anniversary" in population.components or population.structure.billing_cycles
         fine = fine or (not self.rough and bool(population.clock.steady or sharp))
-        tables = Tables(population, self.grid, MEDIUM if fine else COARSE)
+        tables = self._tables(MEDIUM if fine else COARSE)
         for number in numbers:
             histories, repeats = self.pieces[number]
             if population.schedules and number not in self._on_schedule:
@@ -247,8 +248,18 @@ class PeriodicSurface:
             coordinates = population.coordinates(histories)
             theta = population.theta(coordinates[:1] if population.is_uniform else coordinates)
             timeline = population.timeline(histories)
-            posterior = tables.posterior(theta, timeline, normalized=True)
+            posterior = tables.posterior(theta, timeline, fitting=True)
             yield Piece(repeats, tables, theta, timeline, posterior, self._on_schedule.get(number))
+
+    def _tables(self, steps: Steps) -> Tables:
+        """Those of the last pass, if the law of gaps is as it was: many passes move only the laws of the latents."""
+        law = self.population.gap_parameters()
+        if law and torch.is_grad_enabled():  # each pass, and each thread, needs a graph of its own
+            return Tables(self.population, self.grid, steps)
+        key, kept = (steps, [each.tolist() for each in law]), self._kept_tables
+        if kept is None or kept[0] != key:
+            kept = self._kept_tables = key, Tables(self.population, self.grid, steps)
+        return kept[1]
 
     def at(self, values: np.ndarray) -> Point:
         if self.curvature is None:
@@ -280,7 +291,8 @@ class PeriodicSurface:
         On a sample, or a flat ridge, these can bend the wrong way. Such directions take the scores' covariance instead.
         """
         self.curvature = self._score_covariance(values)
-        nudged = [self.at(values + nudge).gradient for nudge in step * np.eye(len(values))[moved]]
+        nudges = step * np.eye(len(values))[moved]
+        nudged = self._at_each(values + nudges, lambda surface, point: surface.at(point).gradient)
         falls = (self.at(values).gradient - np.array(nudged))[:, moved] / step
         covariance = self.curvature[np.ix_(moved, moved)]
         covariance = covariance + np.eye(len(moved)) * (1e-3 + 1e-9 * covariance.max())
@@ -302,9 +314,8 @@ class PeriodicSurface:
         The season's many knots get a Poisson regression's information instead: the purchases near each.
         """
         covariance, moved = self.free.precision.copy(), np.flatnonzero(self.free.kinds != "season")
-        log_likelihoods = torch.stack(
-            [self._log_likelihoods(values + nudge) for nudge in step * np.eye(len(values))[moved]], 1
-        )
+        nudges = step * np.eye(len(values))[moved]
+        log_likelihoods = torch.stack(self._at_each(values + nudges, PeriodicSurface._log_likelihoods), 1)
         scores = ((log_likelihoods - self._log_likelihoods(values)[:, None]) / step).nan_to_num(0, 0, 0)
         scores = scores - self.repeats @ scores / self.customers
         covariance[np.ix_(moved, moved)] += (scores.T * self.repeats @ scores).numpy()
@@ -314,6 +325,19 @@ class PeriodicSurface:
             near = np.bincount((dates / YEAR * KNOTS).round().long() % KNOTS, self.repeats[histories.owner], KNOTS)
             covariance[np.ix_(knots, knots)] += np.diag(near) - np.outer(near, near) / max(near.sum(), 1)
         return covariance
+
+    def _at_each(self, points: np.ndarray, work: Callable[["PeriodicSurface", np.ndarray], Result]) -> list[Result]:
+        """`work` at each of `points` [n, N]. Each thread moves a copy of the population."""
+
+        def run(share: np.ndarray) -> list[Result]:
+            own = copy.copy(self)
+            own.population, own.processes = copy.deepcopy(self.population), replace(self.processes, cores=1)
+            own.free, own._kept_tables = AllValues(own.population, self.allowed), None
+            return [work(own, point) for point in share]
+
+        threads = self.processes.threads if self.processes.size == 1 else 1
+        shares = self.processes.side_by_side(run, np.array_split(points, threads))
+        return [result for share in shares for result in share]
 
     @torch.no_grad()
     def _log_likelihoods(self, values: np.ndarray, *, fine: bool = False) -> Tensor:

@@ -141,12 +141,13 @@ class MixtureEngine(PeriodicEngine):
         own = {name: scores[name][rows].to(population.device) for name in _LASTING}
         age, bought = (each[rows].to(population.device) for each in (histories.total_time, histories.frequency))
         theta, habit = remaining.theta_of(population, histories, rows), _of_habit(own)
-        a, b = own["churn_by_cycle"].unbind(2)
+        who, cycle = (own["alive_by_cycle"] > SLIGHT / 10).nonzero().T
+        alive, rate, churn = (own[f"{name}_by_cycle"][who, cycle] for name in ("alive", "rate", "churn"))
 
         def gone(log_days: Tensor) -> Tensor:
             wait = log_days.exp()
-            purchases = (own["rate_by_cycle"] * wait[:, None] - 0.5).clamp(min=0)
-            on_schedule = (own["alive_by_cycle"] * log_staying(a, b, purchases).exp()).sum(1)
+            staying = log_staying(churn[:, 0], churn[:, 1], (rate * wait[who] - 0.5).clamp(min=0)).exp()
+            on_schedule = torch.zeros_like(wait).index_add_(0, who, alive * staying)
             by_habit = population.lifetime.survival(theta, age, bought, wait, habit["rate_if_alive"] * wait)
             return 1 - on_schedule - habit["p_alive"] * by_habit
 

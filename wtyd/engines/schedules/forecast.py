@@ -2,21 +2,26 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
+from wtyd.caching import cached_property
 from wtyd.data.histories import Histories
-from wtyd.engines.periodic.forecast import spacing_of
+from wtyd.engines.periodic.forecast import FAINT, spacing_of
 from wtyd.model.schedules.cycles import Cycle
 from wtyd.model.schedules.law import LEVELS, Schedules, log_staying
 from wtyd.numerics.tables import Rows
 
 NEGLIGIBLE = 1e-7  # a chance of being alive on a cycle, below which it adds nothing to a forecast
+SLIGHT_SHARE = 1e-5  # or this share of the customer's chance of being alive on any cycle
+# Most of a base has long been silent. Where the chance of being alive on a cycle is faint, the days of silence and the
+# frequency keep only so many binary digits. That moves a forecast of about 0.01 purchases by a few percent.
+FAINT_SILENCE_BITS, FAINT_FREQUENCY_BITS = 6, 3
 MOST_COUNTS = 384  # that are tabulated; beyond this, only every second or third is
 CELLS_AT_ONCE = 2**21
 LONGEST_GAP = 7300  # standard days, to which a gap's moments are summed
@@ -128,30 +133,31 @@ class ScheduleForecaster:
         different, columns = np.unique(np.array(ends, dtype=int), return_inverse=True)
         today, silence, ends = int(histories.now[0].floor()), histories.silence.round().long(), different.tolist()
         a, b = (each.float() for each in self.schedules.churn(histories.covariates))
-        at_least, by_end = (alive.new_zeros(len(alive), size) for size in (len(self.counts), len(ends)))
-        expected, remaining = alive.new_zeros(len(alive)), alive.sum((1, 2))
+        at_least, others = (alive.new_zeros(len(alive), size) for size in (len(self.counts), 2 + len(ends)))
+        least = (SLIGHT_SHARE * alive.sum((1, 2))).clamp(min=NEGLIGIBLE)
         for index, by_count in enumerate(self.by_count):
-            if not len(members := (alive[:, index].sum(1) > NEGLIGIBLE).nonzero()[:, 0]):
+            on_cycle = alive[:, index].sum(1)
+            if not len(members := (on_cycle > least).nonzero()[:, 0]):
                 continue
-            by_silence, places = self._remembered(index, today, silence[members], ends)
-            counts, at_once = (
-                self.counts[: by_count.shape[2]].float(),
-                max(CELLS_AT_ONCE // 4 // by_silence[0].numel(), 1),
-            )
-            for rows, place in zip(members.split(at_once), places.split(at_once), strict=True):
-                own_a, own_b = ((each if len(each) == 1 else each[rows])[:, index, :, None] for each in (a, b))
-                own_b, weight = own_b + (histories.frequency[rows, None, None] + 1), alive[rows, index, :, None]
-                chance, unthinned = by_silence.index_select(0, place).split([len(counts), len(ends) + 1], 2)
-                churn = own_a / (own_a + own_b + (counts - 1))  # after each count of purchases
-                made = (chance * weight).mul_(_staying(own_a, own_b, counts, churn))
-                each_count, spacing = made.sum(1), spacing_of(counts)
-                at_least[rows, : len(counts)] += each_count
-                expected[rows] += each_count @ spacing
-                if ends:
-                    by_end[rows] += (_shares_by_end(unthinned, own_a, own_b) * (made @ spacing)[..., None]).sum(1)
-                remaining[rows] -= made.mul_(churn).sum(1) @ spacing
-        by_end = by_end.index_select(1, torch.from_numpy(columns).to(by_end.device))
-        return ScheduleForecast(self.counts, at_least, expected.double(), by_end, remaining.clamp(min=0).double())
+            # At a given level, customers with the same silence and frequency have the same future.
+            is_faint = on_cycle[members] < FAINT
+            frequency = _rounded_where(is_faint, histories.frequency[members], FAINT_FREQUENCY_BITS)
+            silent = _rounded_where(is_faint, silence[members], FAINT_SILENCE_BITS)
+            by_silence, place = self._remembered(index, today, silent, ends)
+            keys = (place << 24) + frequency if len(a) == 1 else members
+            for rows, examples, kind in _by_kind(keys, max(CELLS_AT_ONCE // 4 // by_silence[0].numel(), 1)):
+                own_a, own_b = ((each if len(a) == 1 else each[members[examples]])[:, index] for each in (a, b))
+                own_b = own_b + (frequency[examples, None] + 1)
+                counts = self.counts[: by_count.shape[2]].float()
+                table = _thinned(by_silence.index_select(0, place[examples]), counts, own_a, own_b)
+                levels = kind[:, None] * len(LEVELS) + torch.arange(len(LEVELS), device=kind.device)
+                weights = alive[members[rows], index]
+                found = embedding_bag(levels, table.flatten(0, 1), mode="sum", per_sample_weights=weights)
+                at_least[members[rows], : len(counts)] += found[:, : len(counts)]
+                others[members[rows]] += found[:, len(counts) :]
+        expected, remaining = others[:, 0].double(), (alive.sum((1, 2)) - others[:, 1]).clamp(min=0).double()
+        by_end = others.index_select(1, 2 + torch.from_numpy(columns).to(others.device))
+        return ScheduleForecast(self.counts, at_least, expected, by_end, remaining)
 
     def _remembered(self, index: int, today: int, silence: Tensor, ends: Sequence[int]) -> tuple[Tensor, Tensor]:
         """One cycle's `_by_silence`, and each customer's row of it. A log's blocks all ask for the same rows."""
@@ -209,6 +215,37 @@ class ScheduleForecaster:
             on_time, late = (((before - after) / before[1])[:, own] * alive[rows, index]).sum(2)
             wait[rows] = torch.where(on_time >= late, torch.from_numpy(options[0] - different).to(wait)[own], 1)
         return wait
+
+
+def _rounded_where(chosen: Tensor, counts: Tensor, bits: int) -> Tensor:
+    """[B] whole `counts`, of which the `chosen` keep only their leading `bits`."""
+    fraction, exponent = torch.frexp(counts.double())
+    rounded = (fraction * 2**bits).round() * (exponent - bits).double().exp2()
+    return torch.where(chosen, rounded.long(), counts)
+
+
+def _by_kind(keys: Tensor, at_once: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """In runs of so many different `keys`: the places that have them, one place for each, and each place's kind."""
+    ordered, order = keys.sort(stable=True)
+    _, kind, sizes = ordered.unique_consecutive(return_inverse=True, return_counts=True)
+    edges = torch.nn.functional.pad(sizes.cumsum(0), (1, 0))
+    for first in range(0, len(sizes), at_once):
+        own = edges[first : first + at_once + 1]
+        yield order[own[0] : own[-1]], order[own[:-1]], kind[own[0] : own[-1]] - first
+
+
+def _thinned(unthinned: Tensor, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """[K, L, M + 2 + E] for someone alive whose chance of leaving after a purchase is Beta(`a`, `b`) [K, L].
+
+    The columns are each count's chance, the purchases, the chance of leaving, and the purchases by each end.
+    `unthinned` [K, L, M + E + 1] is for those who never leave.
+    """
+    chance, by_end = unthinned[..., : len(counts)], unthinned[..., len(counts) :]
+    a, b, spacing = a[..., None], b[..., None], spacing_of(counts)[:, None]
+    churn = a / (a + b + (counts - 1))  # after each count of purchases
+    made = _staying(a, b, counts, churn).mul_(chance)
+    expected = made @ spacing
+    return torch.cat([made, expected, churn.mul_(made) @ spacing, _shares_by_end(by_end, a, b).mul_(expected)], 2)
 
 
 def _staying(a: Tensor, b: Tensor, counts: Tensor, churn: Tensor) -> Tensor:

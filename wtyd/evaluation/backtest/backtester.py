@@ -1,13 +1,16 @@
 """The backtester, which serves the choice of additions, the head, the intervals and the report alike."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
 
+from wtyd.caching import cached_property
 from wtyd.data.covariates import Coding
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
@@ -28,6 +31,7 @@ ORIGIN_SHARES = (1 / 4, 1 / 2, 1)  # of the way back to the earliest origin
 EARLIER_SHARES = (1 / 2, 1)  # the same, for the backtests that play no part in any choice
 REFIT = Precision(tolerance=0.5, rough=True, most_histories=3000)  # everyone is forecast, but only these are fitted
 REFIT_STEPS = 40
+Figure = TypeVar("Figure")
 
 
 @dataclass(frozen=True)
@@ -159,13 +163,29 @@ class Backtester:
 
     def following(self, first: Backtest, origins: list[Origin]) -> list[Backtest]:
         """A backtest at each of `origins`. `first` is that at the first of them, and the others start from its fit."""
-        return [first, *(self.at(first.fit.network, origin, curvature=first.fit.curvature) for origin in origins[1:])]
+        return [first, *self._starting_from(first, origins[1:])]
+
+    def beside(self, first: Backtest, without: list[Backtest]) -> list[Backtest]:
+        """The backtests of a model with one more addition than those `without` it. `first` is at their first origin.
+
+        Each starts from that one's fit, moved as the simpler model's fit moved between the same two origins.
+        """
+
+        def at_its_origin(simpler: Backtest) -> Backtest:
+            network = copy.deepcopy(first.fit.network)
+            _move_alike(network.population, without[0].population, simpler.population)
+            precision = refit_beside(simpler)
+            return self.at(network, simpler.origin, precision=precision, curvature=first.fit.curvature)
+
+        return [first, *self.processes.side_by_side(at_its_origin, without[1:])]
 
     def before(self, backtest: Backtest) -> list[Backtest]:
         """Backtests of the same model that end at this one's origin, so that they forecast other purchases than it."""
         earlier = Backtester(backtest.origin.customers, self.coding, self.processes)
-        origins = earlier.rolling_origins(backtest.population, EARLIER_SHARES)
-        return [earlier.at(backtest.fit.network, origin, curvature=backtest.fit.curvature) for origin in origins]
+        return self._starting_from(backtest, earlier.rolling_origins(backtest.population, EARLIER_SHARES))
+
+    def _starting_from(self, known: Backtest, origins: list[Origin]) -> list[Backtest]:
+        return self.processes.side_by_side(partial(self.at, known.fit.network, curvature=known.fit.curvature), origins)
 
     def show(self, origin: Origin) -> str:
         """The last date that is known at an origin."""
@@ -173,3 +193,21 @@ class Backtester:
         return window.show(
             math.floor(window.cutoff) if origin.period_days >= 1 else window.cutoff - origin.period_days / 2
         )
+
+
+def figure_of_each(backtests: Sequence[Backtest], figure: Callable[[Backtest], Figure]) -> list[Figure]:
+    """Their figures are made on demand, so this is where they share the cores."""
+    return backtests[0].processes.side_by_side(figure, backtests) if backtests else []
+
+
+def refit_beside(simpler: Backtest) -> Precision:
+    """For a model that adds to a `simpler` one. Any schedules that it had are kept, since the others act on habits."""
+    return replace(REFIT, holds_schedules=simpler.population.schedules is not None)
+
+
+@torch.no_grad()
+def _move_alike(population: Population, start: Population, end: Population) -> None:
+    """Change all the values that it shares with two other populations as they change from the one to the other."""
+    own, before = population.state_dict(), start.state_dict()
+    for name, after in end.state_dict().items():
+        own[name] += after - before[name]

@@ -7,7 +7,7 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.engines.periodic.rough import RoughForecast
 from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
-from wtyd.evaluation.backtest.backtester import Backtester
+from wtyd.evaluation.backtest.backtester import Backtester, Origin
 from wtyd.heads import Examples, HeadInputs
 from wtyd.inference.parallel import ProcessGroup
 from wtyd.model.population import Population
@@ -19,12 +19,14 @@ FURTHEST_BACK, MOST_YEARS = 0.6, 1.5
 
 def examples_for(population: Population, backtester: Backtester) -> list[Examples]:
     """One set for each origin, the latest first. A head then learns the errors of the very model that it corrects."""
-    examples = []
-    for origin in backtester.rolling_origins(population, SHARES, FURTHEST_BACK, MOST_YEARS):
+
+    def at(origin: Origin) -> Examples:
         inputs, expected, p_active = forecast_inputs(population, origin.past, origin.periods, backtester.processes)
         customer, actual = (torch.from_numpy(each).to(population.device) for each in (origin.rows, origin.actual))
-        examples.append(Examples(inputs, customer, expected, p_active, actual.double()))
-    return examples
+        return Examples(inputs, customer, expected, p_active, actual.double())
+
+    origins = backtester.rolling_origins(population, SHARES, FURTHEST_BACK, MOST_YEARS)
+    return backtester.processes.side_by_side(at, origins)
 
 
 def forecast_inputs(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester
+from wtyd.evaluation.backtest.backtester import Backtest, Backtester, refit_beside
 from wtyd.evaluation.selection import rules
 from wtyd.evaluation.selection.rules import Verdict
 from wtyd.inference.amortized import AmortizedModel
@@ -69,8 +69,9 @@ def _try(name: str, backtester: Backtester, without: list[Backtest]) -> tuple[Ve
     if (latest := _screened(name, backtester, without[0])) is None:
         return Verdict(False, "the log shows no sign of it"), []
     if not latest.fit.converged:
-        latest = backtester.at(latest.fit.network, latest.origin, curvature=latest.fit.curvature)
-    candidate = backtester.following(latest, [each.origin for each in without])
+        precision = refit_beside(without[0])
+        latest = backtester.at(latest.fit.network, latest.origin, precision=precision, curvature=latest.fit.curvature)
+    candidate = backtester.beside(latest, without)
     return rules.judge(name, without, candidate), candidate
 
 
@@ -80,14 +81,14 @@ def _share_on_schedule(backtest: Backtest) -> float:
 
 def _screened(name: str, backtester: Backtester, without: Backtest) -> Backtest | None:
     """A few Newton steps with the addition. If it does not soon fit better than chance allows, it needs no backtest."""
-    steps = SCREENING_STEPS[name]
-    candidate = backtester.at(_adding(without.fit.network, name), without.origin, steps=steps)
+    steps, precision = SCREENING_STEPS[name], refit_beside(without)
+    candidate = backtester.at(_adding(without.fit.network, name), without.origin, steps=steps, precision=precision)
     if rules.fits_better(name, without, candidate):
         return candidate
     # Mild lapses can be lost in the rough grid's error, so a hint of them earns a second look on a finer one.
     if name == "lapses" and rules.standard_errors([without], [candidate.log_predictive - without.log_predictive]) > 1:
         candidate = backtester.at(
-            candidate.fit.network, without.origin, steps=steps, precision=replace(REFIT, rough=False)
+            candidate.fit.network, without.origin, steps=steps, precision=replace(precision, rough=False)
         )
         if rules.fits_better(name, without, candidate):
             return candidate

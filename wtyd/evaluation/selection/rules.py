@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wtyd.durations import YEAR
-from wtyd.evaluation.backtest.backtester import Backtest
+from wtyd.evaluation.backtest.backtester import Backtest, figure_of_each
 from wtyd.evaluation.deviance import deviance
 from wtyd.model.structure import Structure
 
@@ -50,7 +50,7 @@ def obstacle(name: str, structure: Structure) -> str | None:
 
 def fits_better(name: str, without: Backtest, candidate: Backtest) -> bool:
     """Whether the addition raises the likelihood before the origin by more than its values would by chance."""
-    gains = candidate.log_likelihood - without.log_likelihood
+    gains = np.subtract(*figure_of_each([candidate, without], lambda each: each.log_likelihood))
     values = sum(each.numel() for each in candidate.population.additions()[name].state_dict().values())
     # What chance adds to the likelihood of all the histories grows as a smaller share of them is fitted.
     return bool(gains.sum() > (2 + values) * candidate.fit.stride)
@@ -111,7 +111,8 @@ def _by_months(without: Sequence[Backtest], candidate: Sequence[Backtest]) -> Ve
 
 
 def _by_timing(without: Sequence[Backtest], candidate: Sequence[Backtest], needed: float) -> Verdict:
-    gains = [new.log_predictive - old.log_predictive for old, new in zip(without, candidate, strict=True)]
+    densities = figure_of_each([*candidate, *without], lambda each: each.log_predictive)
+    gains = [new - old for new, old in zip(densities, densities[len(candidate) :], strict=False)]
     if (gain := standard_errors(without, gains)) > needed:
         return Verdict(True, f"it foretold the timing of purchases better, by {gain:.1f} standard errors")
     return Verdict(False, "it did not clearly foretell the timing of purchases better")
@@ -140,4 +141,4 @@ def _harm(without: Sequence[Backtest], candidate: Sequence[Backtest]) -> float:
 
 
 def _total(backtests: Sequence[Backtest], loss: Callable[[Backtest], np.ndarray]) -> float:
-    return sum(float(loss(each).sum()) for each in backtests)
+    return sum(float(each.sum()) for each in figure_of_each(backtests, loss))

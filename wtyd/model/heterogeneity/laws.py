@@ -79,8 +79,11 @@ class GammaHeterogeneity(Heterogeneity):
             if not isinstance(law, GammaDistribution):  # a subclass has replaced it
                 return super().log_density_table(theta, log_rate, log_k)
             coefficients += [law.shape, law.rate, law.log_normalizer()]
-            statistics += [log_x, -log_x.exp(), torch.ones_like(log_x)]
-        return torch.stack(coefficients, 1) @ torch.stack(statistics)
+            statistics += [log_x, -log_x.clamp(min=-50).exp(), torch.ones_like(log_x)]
+        # Its terms are large and cancel, so only the customers' differences from each other are left to float32.
+        by_customer, by_node = torch.stack(coefficients, 1), torch.stack(statistics)
+        usual = by_customer.detach().mean(0, keepdim=True)
+        return torch.addmm((usual @ by_node).float(), (by_customer - usual).float(), by_node.float())
 
 
 class ScheduleMixture(GammaHeterogeneity):

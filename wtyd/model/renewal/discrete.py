@@ -8,11 +8,11 @@ survival of a gap, one that starts in a period of speed v and ends in one of spe
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from wtyd.caching import cached_property
 from wtyd.data.histories import Histories
 from wtyd.data.periods import Periods
 from wtyd.model.clock import Clock, ClockTime
@@ -25,14 +25,18 @@ TINY = 1e-300
 _SUMMED = 8  # periods of a mean gap that are summed; the rest is an integral
 
 
+def fastest_log_rate(renewal: Renewal, k: Tensor) -> Tensor:
+    """Of purchases a period, beyond which all habits with this `k` look the same."""
+    return renewal.log_quantile(torch.full_like(k, math.log(SURE)), k.detach()) + math.log(2)
+
+
 class PeriodLaw:
     """The law of a gap, in periods of `days` days, at nodes `k` and `log_rate` (a day). Arguments broadcast."""
 
     def __init__(self, renewal: Renewal, others: Sequence[Component], days: float, k: Tensor, log_rate: Tensor) -> None:
         k = k.clamp(min=SMALLEST_K)
         self.renewal, self.k = renewal, k
-        fastest = renewal.log_quantile(torch.full_like(k, math.log(SURE)), k.detach()) + math.log(2)
-        self.log_rate = torch.minimum(log_rate + math.log(days), fastest)
+        self.log_rate = torch.minimum(log_rate + math.log(days), fastest_log_rate(renewal, k))
         parts = [other(-log_rate) for other in others]
         odds = [log_odds.exp() for log_odds, _, _ in parts]
         self.habit = 1 / sum(odds, log_rate.new_ones(()))

@@ -64,8 +64,7 @@ def estimate_periodic(
     settings, histories = EstimationSettings.of(fitted.config), customers.histories(fitted.coding)
     with processes.progress.task("Backtesting"):
         network = _in_whole_periods(fitted, customers, histories, events, holes, processes)
-        # A backtest's passes are too short to gain from threads.
-        backtester = Backtester(_backtested(customers), fitted.coding, replace(processes, cores=1))
+        backtester = Backtester(_backtested(customers), fitted.coding, processes)
         selection = select_additions(network, backtester, settings.additions)
         fitted = fitted.with_record(choices=selection.choices)
 
@@ -209,7 +208,7 @@ def _with_information(
     """
     population, events = copy.deepcopy(fitted.population), fitted.population.clock.events
     if not events:  # whose effects, unlike the others, need the finer grid and the whole sample
-        surface = PeriodicSurface(population, histories, REFIT, replace(surface.processes, cores=1))
+        surface = PeriodicSurface(population, histories, REFIT, surface.processes)
     free = surface.free
     values, own = free.get(), len(free.own.low)
     inside = (values > free.low + 1e-6) & (values < free.high - 1e-6)

@@ -1,0 +1,80 @@
+"""What makes the shared grids quick, each beside a slower way to the same answer."""
+
+import copy
+import runpy
+
+import numpy as np
+import pytest
+import torch
+from examples import ROOT, customers_of, in_whole_days, network_of, score
+from scipy.special import logsumexp
+
+from wtyd.data.histories import Histories
+from wtyd.engines.options import ForecastOptions
+from wtyd.engines.periodic.grids import SharedGrids
+from wtyd.engines.periodic.node_sums import sum_over_nodes
+from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
+from wtyd.inference.parallel import ProcessGroup
+
+reference_for = runpy.run_path(str(ROOT / "benchmarks" / "reference.py"))["reference_for"]
+TODAY = 1000
+
+
+def with_many_regulars():
+    """Much of the prior of k lies far beyond its cap, and some below the smallest k that acts."""
+    network = network_of(s_lambda=0.3, r_lambda=1.0, s_k=0.5, r_k=0.05)
+    return in_whole_days(network, "lapses", today=TODAY, largest_k=12.0)
+
+
+def days_of(gaps, silence):
+    return (TODAY - silence - sum(gaps) + np.cumsum([0, *gaps])).astype(int).tolist()
+
+
+def test_the_written_gradient_of_the_sums_over_nodes_is_autograds():
+    torch.manual_seed(0)
+    inputs = [each.requires_grad_() for each in (3 * torch.randn(5, 40), -3 * torch.rand(5, 40), torch.rand(5, 40))]
+    weights, (joint, censored, gone) = torch.randn(2, 5).double(), inputs
+    plain = torch.stack([(joint + censored).logsumexp(1), (joint.exp() * gone).sum(1).log()])
+    written = torch.stack(sum_over_nodes(*(each.clone() for each in inputs), torch.ones(1, 40))[:2])
+    np.testing.assert_allclose(written.detach(), plain.detach(), atol=1e-5)
+    slopes = (torch.autograd.grad((weights * each).sum(), inputs) for each in (written, plain))
+    for found, expected in zip(*slopes, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_rows_of_k_that_are_merged_keep_their_prior_mass():
+    network = with_many_regulars()
+    assert len(SharedGrids(network.population).tables(1).grid.merged) == 2
+    gaps = [[], [30.0, 30.0], [9.0] * 12, [1.0] * 9, [1.0, 80.0, 2.0, 300.0, 1.0]]
+    found = score(network, Histories.of(gaps, [sum(each) + 20 for each in gaps]), ForecastOptions(30))
+    for row, own in enumerate(gaps):
+        exact = reference_for(network.population, 0, TODAY + 31).answers(days_of(own, 20), TODAY, 30, draws=100)
+        assert found["log_likelihood"][row] == pytest.approx(exact["log_likelihood"], abs=0.04)
+        assert found["p_alive"][row] == pytest.approx(exact["p_alive"], abs=0.003)
+
+
+def test_a_very_long_history_is_resolved_by_the_shared_grids_alone(monkeypatch):
+    network, gaps = with_many_regulars(), [1.0, 1.0, 1.0, 1.0, 1.0, 2.0] * 80 + [40.0, 1.0]
+    monkeypatch.setattr(type(network), "posteriors", lambda *_: pytest.fail("It took adaptive quadrature."))
+    found = score(network, Histories.of([gaps], [sum(gaps) + 3]), ForecastOptions(30))
+    assert not found["unresolved"].item()
+    log_k, log_rate = np.arange(-1, 5, 0.05), np.arange(-0.5, 1.5, 0.008)
+    joint = reference_for(network.population, 0, TODAY).joint(days_of(gaps, 3), TODAY, log_k[:, None], log_rate)[0]
+    assert found["log_likelihood"].item() == pytest.approx(logsumexp(joint) + np.log(0.05 * 0.008), abs=0.1)
+
+
+@pytest.mark.parametrize(("parts", "additions"), [((), ("lapses", "cohorts")), (("renewal.regularity=shared",), ())])
+def test_kept_tables_and_threads_change_no_value_of_a_surface(parts, additions):
+    population = in_whole_days(network_of(*parts), *additions).population
+    histories = customers_of(network_of().population, torch.arange(100.0, 400).double())[1]
+
+    def surface(cores):
+        return PeriodicSurface(copy.deepcopy(population), histories, EVERY_HISTORY_ROUGHLY, ProcessGroup(cores=cores))
+
+    used, values = surface(cores=2), surface(cores=1).free.get()
+    np.testing.assert_allclose(used.at(values).score_covariance, surface(cores=1).at(values).score_covariance)
+    for nudge in 0.1 * np.eye(len(values)):
+        fresh = surface(cores=1)
+        for each in (used, fresh):
+            each.free.set(values + nudge)
+        np.testing.assert_allclose(used.by_customer(), fresh.by_customer(), atol=1e-5)
