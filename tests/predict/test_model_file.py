@@ -58,9 +58,11 @@ def test_version_2_files_open_and_forecast_as_they_did():
 
 
 @pytest.mark.filterwarnings("ignore::wtyd.WtydWarning")
-def test_a_version_3_file_opens_and_forecasts_as_it_did():
-    """It has lapses, schedules, known cancellations, a trend over cohorts, a covariate and a neural head."""
-    model, expected = wtyd.load(FIXTURES / "model-v3.safetensors"), json.loads((FIXTURES / "model-v3.json").read_text())
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_later_versions_file_opens_and_forecasts_as_it_did(version):
+    """Each has lapses, schedules, known cancellations, a trend over cohorts, a covariate and a neural head."""
+    model = wtyd.load(FIXTURES / f"model-v{version}.safetensors")
+    expected = json.loads((FIXTURES / f"model-v{version}.json").read_text())
     orders = log_of({"a": ([30, 40], 100), "b": ([], 0), "monthly": ([31, 30, 31, 30], 140)}, end="2020-12-19")
     assert model.parameters == pytest.approx(expected["parameters"])
     found = model.predict(orders.assign(amount=25.0, channel="web", left=pd.NaT), "26w", "2020-12-19")

@@ -1,5 +1,7 @@
 """The neural head, and what else keeps a forecast from running high."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +13,10 @@ from wtyd import WtydError
 from wtyd.data.histories import Histories
 from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.backtest.backtester import Backtester
+from wtyd.evaluation.selection.head import HeadSelection
 from wtyd.heads.base import build_head
 from wtyd.heads.neural.inputs import CONTEXT
+from wtyd.heads.returners import Returners
 from wtyd.predict.fitted import Fitted
 from wtyd.predict.record import Choice
 from wtyd.training.config import compose
@@ -82,6 +86,42 @@ def test_a_customer_unlike_any_that_it_saw_keeps_the_models_own_forecast(run, he
     )
     assert corrected["veteran"] == pytest.approx(own["veteran"], rel=1e-6)
     assert corrected["usual"] > 1.1 * own["usual"]
+
+
+def test_a_head_expects_one_in_a_hundred_back_of_those_whom_the_model_wrote_off(run, headless):
+    orders = log_of({"gone": ([4.0] * 12, 448.0)}, CUTOFF).assign(amount=40.0)
+    model = wtyd.load(run)
+    corrected, own = (each.predict(orders, "100d", CUTOFF).iloc[0] for each in (model, wtyd.load(headless)))
+    assert own["p_alive"] < 1e-4
+    assert corrected["p_alive"] == pytest.approx(own["p_alive"] + 0.01, rel=1e-3)
+    daily = 1 - np.exp(-13 / (448 + model._fitted.structure.span / 10))
+    assert corrected["expected_purchases"] == pytest.approx(0.01 * 100 * daily, rel=0.03)
+    assert corrected["p_active"] == pytest.approx(0.01 * (1 - (1 - daily) ** 100), rel=0.03)
+    months = model.forecast(orders, "100d", as_of=CUTOFF, by="month")["purchases"]
+    np.testing.assert_allclose(months, 0.01 * daily * np.array([31, 30, 31, 8]), rtol=0.05)
+    path = model.alive_over_time(orders, "gone", as_of=CUTOFF)
+    assert path["p_alive"].iloc[-1] == pytest.approx(corrected["p_alive"])
+
+
+def test_a_customer_whose_end_is_on_record_is_not_expected_back():
+    histories = replace(Histories.of([[10.0]] * 2, [300.0] * 2), ended=torch.tensor([20.0, torch.inf]).double())
+    structure = in_whole_days(network_of()).population.structure
+    assert Returners.of(structure, histories, torch.zeros(2).double(), 0.01).chance.tolist() == [0, 0.01]
+
+
+def test_recorded_ends_do_not_lower_the_bar_for_a_head(monkeypatch):
+    bars = []
+
+    def no_head(*_, plain):
+        bars.append(plain)
+        return HeadSelection(None, [])
+
+    monkeypatch.setattr("wtyd.training.estimation.head.select_head", no_head)
+    orders = poisson_shop(300, 1.0)
+    last = orders.groupby("customer_id")["date"].transform("max")
+    orders["left"] = (last + pd.Timedelta(days=5)).where(last < "2020-03-01")
+    wtyd.fit(orders, *SIMPLE, "correction=auto", "data.ended_column=left")
+    assert bars == [True]
 
 
 @pytest.mark.parametrize("encoder", ["mlp", "gru", "transformer"])

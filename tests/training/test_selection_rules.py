@@ -35,7 +35,7 @@ def backtest(*, gain=0.0, expected=2.0, actual=ACTUAL, monthly=1000.0, months=MO
     )
     forecast = SimpleNamespace(expected=expected + 0 * actual, monthly=monthly + 0 * months)
     log_predictive = (SIGNS + gain / CUSTOMERS**0.5) * (gain != 0)
-    return SimpleNamespace(origin=origin, forecast=forecast, log_predictive=log_predictive)
+    return SimpleNamespace(origin=origin, forecast=forecast, log_predictive=log_predictive, processes=ProcessGroup())
 
 
 def accepted(name, **candidate):
@@ -134,25 +134,37 @@ def test_a_trend_over_cohorts_needs_any_gain_in_the_customers_forecasts():
     assert not accepted("cohorts", gain=5.0, expected=2 - 0.001 * (ACTUAL - 2))
 
 
-def level(*log_errors):
-    return log_level([backtest(expected=2 * math.exp(-error)) for error in log_errors])
+SMOOTH, JAGGED = np.linspace(1, 12, 12) / 6.5, np.resize([0.3, -0.3], 12)
+
+
+def level(*log_errors, shocks=JAGGED, shift=0.0):
+    """In each backtest the months' errors grow evenly to twice that of the total, and `shocks` are added to them."""
+    return log_level(
+        [
+            backtest(expected=2 * math.exp(-error), months=1000 * np.exp(error * SMOOTH + shocks))
+            for error in log_errors
+        ],
+        shift,
+    )
 
 
 def test_the_total_falls_by_the_usual_decline_but_by_no_more_than_the_backtests_strayed():
     assert level(0.0, 0.0) == pytest.approx(0)
-    assert level(0.03, -0.03) == pytest.approx(-0.03)
-    assert level(0.3, -0.3) == pytest.approx(-0.08)
+    assert level(0.03, -0.03) == pytest.approx(-0.03, abs=0.002)
+    assert level(0.3, -0.3) == pytest.approx(-0.08, abs=0.002)
 
 
-def test_the_total_moves_part_of_the_way_to_the_backtests_bias_and_less_after_a_shock():
-    assert level(-0.18) == pytest.approx(-0.08 - 0.1 / 4, abs=0.003)
-    assert level(0.12, 0.12, -0.01) == pytest.approx(-0.08 + 0.2 / 4, abs=0.015)
-    assert level(-0.43) < level(-2.0) < -0.08
+def test_a_bias_lasts_if_it_grew_steadily_and_not_if_shocks_could_explain_it():
+    assert level(0.25, 0.25, shocks=0) == pytest.approx(0.25, abs=0.015)
+    assert level(-0.4, -0.4, shocks=0) == pytest.approx(-0.4, abs=0.015)
+    assert level(0.25, 0.25) == pytest.approx(-0.08, abs=0.01)
+    assert level(0.05, 0.25, 0.45, shocks=0) < 0.02  # the origins disagree
 
 
-def test_a_base_that_beat_every_backtest_is_expected_to_decline_only_after_a_boom():
-    assert level(0.13, 0.14, 0.07) == pytest.approx(0.13 / 4)
-    assert level(0.4, 0.8, 0.8) < 0
+def test_the_heads_view_of_todays_customers_counts_only_beside_a_large_and_steady_bias():
+    assert level(0.25, 0.25, shocks=0, shift=0.1) == pytest.approx(0.33, abs=0.02)
+    assert level(0.01, 0.01, shocks=0, shift=0.1) == level(0.01, 0.01, shocks=0)
+    assert level(0.25, 0.25, shift=0.1) == pytest.approx(-0.08, abs=0.01)
 
 
 def test_a_bias_that_chance_or_the_refits_sample_could_explain_is_none():
@@ -189,6 +201,9 @@ class Scripted:
     def following(self, first, origins):
         self.backtested.append(first)
         return [first, *(self.at(first.fit.network, origin) for origin in origins[1:])]
+
+    def beside(self, first, without):
+        return self.following(first, [each.origin for each in without])
 
 
 @pytest.fixture(scope="module")
@@ -312,15 +327,15 @@ def test_a_head_is_taken_if_it_helps_customers_whom_it_did_not_learn_from():
     assert select(only=MEMORIZING).best is None
 
 
-def test_a_richer_head_must_beat_the_simpler_one():
+def test_the_head_with_the_lowest_deviance_is_taken_and_the_simpler_of_two_alike():
     assert select(simple=HALF_KNOWING, rich=KNOWING).best.name == "rich"
     assert select(simple=KNOWING, rich=KNOWING).best.name == "simple"
 
 
 @pytest.mark.parametrize(
-    ("lead", "plain", "taken"), [(2.6, True, True), (2.4, True, False), (1.1, False, True), (0.9, False, False)]
+    ("lead", "plain", "taken"), [(2.6, True, True), (2.4, True, False), (0.1, False, True), (-0.1, False, False)]
 )
-def test_a_heads_gain_must_be_clear_for_the_plain_model_and_likely_for_another(monkeypatch, lead, plain, taken):
+def test_a_heads_gain_must_be_clear_for_the_plain_model_and_any_will_do_for_another(monkeypatch, lead, plain, taken):
     trial = Trial("only", None, SIGNS + lead / CUSTOMERS**0.5, 0.99)
     monkeypatch.setattr("wtyd.evaluation.selection.head.try_head", lambda *_: trial)
     assert (select(plain, only=KNOWING).best is trial) == taken

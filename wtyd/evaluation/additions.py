@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from wtyd.durations import YEAR
 from wtyd.model.renewal.lapses import Component
 from wtyd.model.schedules.law import Schedules
 from wtyd.predict.fitted import Fitted
@@ -44,9 +45,14 @@ def describe_additions(fitted: Fitted) -> dict[str, Any] | None:
     sentences = [f"The model counts whole {periods.name}, and adds {taken or 'nothing else'}{ending}"]
     # A pause that outlasts half of the log is seldom seen to end.
     if "lapses" in described and (pause := described["lapses"]["median_days"]) > population.structure.span / 2:
+        meaning = "counts customers in such a pause as not having left. To count or rank customers, use p_active"
+        if longest := population.structure.longest_pause:
+            meaning = (
+                f"counts a customer as having left if their pause has over {longest / YEAR:.2g} years still to run"
+            )
         sentences.append(
             f"A typical pause lasts {pause:,.0f} days, which this log is too short to tell from leaving. "
-            "p_alive counts customers in such a pause as not having left. To count or rank customers, use p_active."
+            f"p_alive {meaning}."
         )
     if season := population.clock.season:
         days = np.arange("2022-01-01", "2023-01-01", dtype="datetime64[D]")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from wtyd.data.histories import Histories
 from wtyd.heads.columns import scaled
 from wtyd.heads.examples import FOLDS, Examples, HeadInputs, HeadTrainer
+from wtyd.heads.returners import Returners
 from wtyd.heads.support import Support
 from wtyd.inference.encoders.base import Encoder
 from wtyd.inference.parallel import Columns
@@ -25,8 +26,8 @@ class Head(Part, nn.Module):
     """Base class of the part `head`. A subclass gives `learn` and `forward`, and keeps what it learns in tensors.
 
     This class bounds the factor, keeps the base's total, and makes the other columns agree with the new forecast.
-    The factor does not depend on the horizon, and P(alive) is left as it is. A customer who is unlike any that the head
-    learned from keeps the model's own forecast.
+    The factor does not depend on the horizon, and leaves P(alive) as it is. The class also allows for a few returns of
+    customers whom the model wrote off. Someone unlike any that the head learned from keeps the model's own forecast.
 
     Example:
         >>> class Tenure(Head):
@@ -43,11 +44,13 @@ class Head(Part, nn.Module):
     largest_log_factor: ClassVar[float] = LARGEST_LOG_FACTOR
     centre: Tensor
     log_level: Tensor
+    return_chance: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("centre", torch.zeros((), dtype=torch.float64))
         self.register_buffer("log_level", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("return_chance", torch.zeros((), dtype=torch.float64))
         self.support = Support()
 
     def build(self, encoder: Callable[..., Encoder], covariates: int) -> None:
@@ -88,9 +91,20 @@ class Head(Part, nn.Module):
     def set_level(self, inputs: HeadInputs, expected: Tensor, log_level: float = 0.0) -> None:
         """Choose the constant so that the total of these customers' `expected` purchases moves by exp(`log_level`)."""
         logs = self._outputs(inputs)[:, 0]
-        weight = expected * self.support(inputs) + 1e-300
+        weight = expected * self.support(inputs.population, inputs.histories) + 1e-300
         self.centre.copy_(weight @ logs / weight.sum())
         self.log_level.copy_(log_level - (weight @ self._bounded(logs).exp() / weight.sum()).log())
+
+    @torch.no_grad()
+    def log_change(self, examples: Examples) -> float:
+        """The log of the factor by which the head moves the total of these `examples`."""
+        factor = (self._bounded(self._outputs(examples.inputs)[:, 0]) + self.log_level).exp()
+        return (examples.expected @ factor / examples.expected.sum()).log().item()
+
+    def returners(self, population: Population, histories: Histories, p_alive: Tensor) -> Returners:
+        """Among `observed` histories, to which the model gives this `p_alive` [B]."""
+        if_gone = self.return_chance * self.support(population, histories)
+        return Returners.of(population.structure, histories, p_alive, if_gone)
 
     @torch.no_grad()
     def with_totals_kept(self, outputs: Tensor, examples: Examples) -> Tensor:
@@ -102,13 +116,16 @@ class Head(Part, nn.Module):
 
         centred = logs - fold_sum(expected * logs) / fold_sum(expected)
         moved = expected * centred.clamp(-self.largest_log_factor, self.largest_log_factor).exp()
-        return moved * fold_sum(expected) / fold_sum(moved)
+        moved = moved * fold_sum(expected) / fold_sum(moved)
+        if examples.by_returners is None:
+            return moved
+        return (moved + examples.by_returners) * fold_sum(expected) / fold_sum(moved + examples.by_returners)
 
     @torch.no_grad()
     def adjust(self, population: Population, histories: Histories, scores: Columns, interval: float) -> Columns:
         """The periodic engine's `scores`, corrected. Their intervals have the probability `interval`."""
         inputs = HeadInputs(population, population.observed(histories), scores["p_alive"], scores["rate_if_alive"])
-        outputs, support = self._outputs(inputs), self.support(inputs)
+        outputs, support = self._outputs(inputs), self.support(population, inputs.histories)
         log_factor = support * (self._bounded(outputs[:, 0]) + self.log_level)
         if outputs.shape[1] == 1:
             return scaled(scores, log_factor.exp(), interval)

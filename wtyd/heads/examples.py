@@ -49,6 +49,7 @@ class Examples:
         expected: [B] the purchases that the model forecast from there to the cutoff.
         p_active: [B] the chance that it gave to any purchase.
         actual: [B] the purchases that they made.
+        by_returners: [B] the purchases that every head adds, for the customers whom the model wrongly wrote off.
 
     Example:
         >>> misses = torch.cat([each.actual - each.expected for each in examples])
@@ -59,13 +60,14 @@ class Examples:
     expected: Tensor
     p_active: Tensor
     actual: Tensor
+    by_returners: Tensor | None = None
 
     @property
     def fold(self) -> Tensor:
         return self.customer % FOLDS
 
     def __getitem__(self, rows: Tensor) -> "Examples":
-        return replace(self, **{name: values[rows] for name, values in vars(self).items()})
+        return replace(self, **{name: values[rows] for name, values in vars(self).items() if values is not None})
 
 
 class HeadTrainer(Protocol):

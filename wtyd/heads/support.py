@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from wtyd.data.histories import Histories
 from wtyd.heads.examples import HeadInputs
+from wtyd.model.population import Population
 
 RAREST = 0.002  # the share of the examples, at each end, that is too small to have taught the head anything
 # How far beyond those seen a customer's age and count may lie, as factors. Trust fades from the first to the second.
@@ -26,19 +28,19 @@ class Support(nn.Module):
         self.register_buffer("high", torch.full((2,), math.inf, dtype=torch.float64))
 
     def cover(self, seen: Sequence[HeadInputs]) -> None:
-        places = torch.cat([_places(each) for each in seen]).cpu()
+        places = torch.cat([_places(each.population, each.histories) for each in seen]).cpu()
         self.low.copy_(places.quantile(RAREST, 0, interpolation="lower"))
         self.high.copy_(places.quantile(1 - RAREST, 0, interpolation="higher"))
 
-    def forward(self, inputs: HeadInputs) -> Tensor:
+    def forward(self, population: Population, histories: Histories) -> Tensor:
         """[B] the weight that the head gets: one for customers like those that it saw, and zero far from them."""
-        places = _places(inputs)
+        places = _places(population, histories)
         return torch.minimum(_fading(self.low - places, BELOW), _fading(places - self.high, ABOVE)).amin(1)
 
 
-def _places(inputs: HeadInputs) -> Tensor:
+def _places(population: Population, histories: Histories) -> Tensor:
     """[B, 2] the logs of the periods under observation and of the purchases, the first of each counted."""
-    histories, days = inputs.histories, inputs.population.structure.periods.days
+    days = population.structure.periods.days
     return torch.stack([histories.total_time / days, histories.frequency.double()], 1).log1p()
 
 

@@ -140,6 +140,13 @@ class Population(nn.Module):
         return self.structure.covariate_spread + by_cohort
 
     @property
+    def longest_pause(self) -> float:
+        """In periods: how long a lapse may have still to run, for its customer to count as alive. Zero for no limit."""
+        if not (self.components and self.structure.longest_pause):
+            return 0.0
+        return self.structure.longest_pause / self.structure.periods.days
+
+    @property
     def has_networks(self) -> bool:
         """Whether a part has weights that Newton steps do not move."""
         return bool(self.network_weights())

@@ -55,6 +55,8 @@ class Structure:
     """Those that `schedules` has, or would have, such as `7d` and `1mo`."""
     largest_k: float | None = None
     """A customer's own k levels off at this value, which keeps the shared grids small."""
+    longest_pause: float | None = None
+    """Someone in a lapse that has more than this still to run is reported as having left."""
 
     def adding(self, *names: str) -> "Structure":
         return replace(self, additions=tuple(dict.fromkeys((*self.additions, *names))))

@@ -109,7 +109,9 @@ def _value(
     if options.unlimited:
         exact = for_value(fitted, replace(options, horizon=EXACT_DAYS, period_ends=(), renewal_theory=False))
         first = score(fitted, histories, exact)
-        later = fitted.engine.purchases_after(histories, first, EXACT_DAYS, options.discount)
+        later = fitted.engine.purchases_after(
+            histories, first | {"p_alive": first["p_not_left"]}, EXACT_DAYS, options.discount
+        )
         later_price = spend.prices.between(now + EXACT_DAYS + np.array([0, YEAR])) if spend.prices else 1
         purchases = first["discounted_purchases"].numpy() * _prices(spend, now, first, exact)[1] + later * later_price
         columns["clv_unlimited"] = np.maximum(options.margin * level * purchases, columns["clv"])

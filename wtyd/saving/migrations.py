@@ -16,6 +16,8 @@ def upgraded(version: int, description: Description, tensors: Tensors) -> tuple[
         description = _from_format_1(description)
     if version < 3:
         description, tensors = _from_format_2(description, tensors)
+    if version < 4:
+        tensors = _from_format_3(tensors)
     return description, tensors
 
 
@@ -60,3 +62,12 @@ def _from_format_2(description: Description, tensors: Tensors) -> tuple[Descript
     if intervals := record.pop("intervals", None):  # the BG/BB kept these, and no covariance
         record["covariance"] = np.diag([each["log_standard_error"] ** 2 for each in intervals.values()]).tolist()
     return description | {"config": config, "structure": structure, "record": record}, tensors
+
+
+def _from_format_3(tensors: Tensors) -> Tensors:
+    """A head of format 3 expected no one back whom the model wrote off, and a neural one used all that it learned."""
+    if "head.log_level" in tensors:
+        tensors = tensors | {"head.return_chance": torch.zeros((), dtype=torch.float64)}
+    if "head.context_mean" in tensors:
+        tensors = tensors | {"head.strength": torch.ones((), dtype=torch.float64)}
+    return tensors

@@ -30,7 +30,7 @@ from wtyd.predict.fitted import Fitted
 from wtyd.predict.record import FitRecord
 from wtyd.saving.migrations import upgraded
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HEAD = "head."  # begins the names of the head's tensors
 
 # No fitted model comes near these. A file beyond them would exhaust the memory, or never finish scoring.
@@ -155,7 +155,8 @@ def _check_plausible(description: dict[str, Any], tensors: dict[str, Tensor], wi
         if part["_target_"].rpartition(".")[0] in OWN_PACKAGES:
             _check_sizes(part, weights)
     if structure := description["structure"]:
-        lengths = (structure["span"], structure["typical_gap"], structure["periods"]["days"])
+        lengths = [structure["span"], structure["typical_gap"], structure["periods"]["days"]]
+        lengths.append(structure.get("longest_pause") or 1)
         if not all(0 < days < MOST_DAYS for days in lengths) or abs(structure["today"]) > MOST_DAYS:
             raise ValueError("an absurd length of time")
         if not 0 <= structure.get("covariate_spread", 0) < MOST_COVARIATE_SPREAD:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
-from wtyd.engines.periodic.grids import SharedGrids, can_share, compare_with_shared
+from wtyd.engines.periodic.grids import SharedGrids, can_share, compare_with_shared, long_pause
 from wtyd.engines.periodic.renewal_tables import LONGEST
 from wtyd.engines.periodic.rough import RoughForecast, RoughForecaster
 from wtyd.engines.periodic.scoring import Scorer
@@ -49,8 +49,16 @@ class PeriodicEngine(RenewalEngine):
         self._refuse(variational)
         return self._marginals(histories)["p_alive"]
 
+    def p_long_pause(self, histories: Histories) -> Tensor:
+        if not self.population.longest_pause:
+            return super().p_long_pause(histories)
+        return self._marginals(histories, with_pauses=True)["p_long_pause"]
+
     def score(self, histories: Histories, options: ForecastOptions) -> Columns:
-        """Also gives `periods`, the number of them that begin within each customer's horizon."""
+        """Also gives `periods`, the number of them that begin within each customer's horizon.
+
+        A model with a limit on its pauses gives `p_long_pause` too.
+        """
         self._refuse(options.variational)
         periods, columns = self.population.structure.periods, dict[str, Tensor]()
         for date, steady, rows, some in self._by_date_and_clock(histories):
@@ -162,18 +170,21 @@ class PeriodicEngine(RenewalEngine):
                 yield date, steady, rows[own], some[own]
 
     @torch.no_grad()
-    def _marginals(self, histories: Histories, rival: Tensor | None = None) -> Columns:
-        """`log_likelihood` and `p_alive`: from the shared grids, or by adaptive quadrature if those leave a doubt.
+    def _marginals(self, histories: Histories, rival: Tensor | None = None, with_pauses: bool = False) -> Columns:
+        """`log_likelihood`, `p_alive` and `p_long_pause`, which is left at zero unless `with_pauses`.
 
-        They are the habit's own. For `rival`, see `SharedGrids.posteriors`.
+        They come from the shared grids, or by adaptive quadrature if those leave a doubt, and are the habit's own.
+        For `rival`, see `SharedGrids.posteriors`.
         """
         histories = self.population.observed(histories)
-        coordinates = self.population.coordinates(histories)
+        coordinates, paused = self.population.coordinates(histories), torch.zeros_like(histories.total_time)
         log_likelihood, p_alive = torch.full_like(histories.total_time, torch.nan).repeat(2, 1)
         left = [torch.arange(len(histories), device=self.network.device)]
         if self.grids:
-            for rows, kept, *_, found in self.grids.posteriors(histories, coordinates, left, rival):
+            for rows, kept, level, _, timeline, found in self.grids.posteriors(histories, coordinates, left, rival):
                 log_likelihood[rows[kept]], p_alive[rows[kept]] = found.log_likelihood[kept], found.p_alive[kept]
+                if with_pauses:
+                    paused[rows] = self.grids.tables(level).long_pause(found, timeline)
         if len(hard := left[-1]):
             for rows, nodes in self.network.posteriors(histories[hard], coordinates[hard], FINE):
                 better, _ = compare_with_shared(
@@ -181,4 +192,7 @@ class PeriodicEngine(RenewalEngine):
                 )
                 changed = hard[rows[better]]
                 log_likelihood[changed], p_alive[changed] = nodes.log_likelihood[better], nodes.p_alive[better]
-        return {"log_likelihood": log_likelihood, "p_alive": p_alive * ~histories.has_ended}
+                if with_pauses:
+                    paused[changed] = long_pause(self.population, histories[hard[rows]], nodes)[better]
+        p_alive = p_alive * ~histories.has_ended
+        return {"log_likelihood": log_likelihood, "p_alive": p_alive, "p_long_pause": p_alive * paused}

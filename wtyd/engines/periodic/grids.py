@@ -163,6 +163,14 @@ def compare_with_shared(adaptive: GridPosterior, shared: Tensor, capped: bool) -
     return differ & ~(adaptive.unresolved & (lead < 0)), differ & adaptive.unresolved
 
 
+def long_pause(population: Population, histories: Histories, adaptive: GridPosterior) -> Tensor:
+    """[B] as `Tables.long_pause`, on each customer's own nodes."""
+    law = population.period_law(adaptive.log_k.clamp(-8, 60).exp().double(), adaptive.log_rate.double())
+    return (adaptive.given_alive * law.long_pause(population.timeline(histories).age, population.longest_pause)).sum(
+        (0, 1)
+    )
+
+
 def _rounded(population: Population) -> Tensor:
     intercept = population.intercept.detach()
     exact = torch.tensor([name == "k" for name in population.names], device=intercept.device)

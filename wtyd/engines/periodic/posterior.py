@@ -21,7 +21,8 @@ from wtyd.numerics import fast_math
 from wtyd.numerics.tables import LOWEST_OCTAVE, Rows, octave_knot, octave_place
 
 OCTAVES = 40
-LOG_SURVIVAL, SURVIVAL, WIDTHS = 0, 1, 2  # kinds of row; from WIDTHS on, a gap that ends in a period of some width
+# The kinds of row. From WIDTHS on, they are for a gap that ends in a period of some width.
+LOG_SURVIVAL, SURVIVAL, LONG_PAUSE, WIDTHS = 0, 1, 2, 3
 KINDS = 96
 NARROWEST = 1 / 8  # below this speed a period's chance is in proportion to its width
 FLOOR = -60.0  # keeps out denormal numbers, which are slow
@@ -105,6 +106,11 @@ class Tables:
         log_likelihood = log_total + leaving.log_reached + per_day
         return SharedPosterior(log_likelihood, p_alive, alive, with_alive[:, 0], means[:, 1], means[:, 2], error)
 
+    def long_pause(self, found: SharedPosterior, timeline: Timeline) -> Tensor:
+        """[B] the chance of being in a long pause, for someone alive."""
+        by_node = self.read(timeline.age[:, None], LONG_PAUSE)
+        return (by_node.mul_(found.given_alive).sum(1) / found.alive_total).clamp(max=1)
+
     def _log_gaps(
         self, histories: Histories, opening: Tensor, start: Tensor, width: Tensor, steady: bool, fitting: bool
     ) -> Tensor:
@@ -176,7 +182,8 @@ class Tables:
         for some in _in_runs(kind >= WIDTHS, at_once):
             width = octave_knot(kind[some] - WIDTHS, self.steps.width)[:, None]
             rows[some] = (self.law.log_between(length[some], width) - width.log() - self.unit).clamp(min=-1e9).float()
-        for each, read in ((LOG_SURVIVAL, self._log_survival), (SURVIVAL, self._survival)):
+        readers = {LOG_SURVIVAL: self._log_survival, SURVIVAL: self._survival, LONG_PAUSE: self._long_pause}
+        for each, read in readers.items():
             for some in _in_runs(kind == each, at_once):
                 rows[some] = read(length[some])
         return rows
@@ -186,6 +193,9 @@ class Tables:
 
     def _survival(self, length: Tensor) -> Tensor:
         return self._log_survival(length).clamp(FLOOR / 3, 40).exp() - math.exp(FLOOR / 3)
+
+    def _long_pause(self, age: Tensor) -> Tensor:
+        return torch.nn.functional.threshold(self.law.long_pause(age, self.population.longest_pause).float(), 1e-9, 0)
 
     def _mean_survival(self, spans: Tensor) -> Tensor:
         low, high = (octave_knot(spans + side, self.steps.leaving)[:, None, None] for side in (0, 1))

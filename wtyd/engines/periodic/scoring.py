@@ -9,7 +9,7 @@ from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
 from wtyd.engines.options import ForecastOptions
 from wtyd.engines.periodic.forecast import FAINT, Posterior, forecast, median_wait
-from wtyd.engines.periodic.grids import SharedGrids, compare_with_shared
+from wtyd.engines.periodic.grids import SharedGrids, compare_with_shared, long_pause
 from wtyd.engines.periodic.paths import PeriodForecaster, PeriodState
 from wtyd.engines.periodic.posterior import SharedPosterior
 from wtyd.engines.periodic.renewal_tables import BEYOND, LONGEST
@@ -68,6 +68,9 @@ class Scorer:
                     capped = replace(nodes, log_k=self.population.capped(nodes.log_k.clamp(max=200).exp()).log())
                     state = self._state(own, nodes.log_k, nodes.log_rate, nodes.given_alive, nodes.p_alive)
                     self._fill(own, capped.summary() | self._by_paths(state))
+                    if self.population.longest_pause:
+                        paused = nodes.p_alive * long_pause(self.population, self.histories[own], nodes)
+                        self._fill(own, {"p_long_pause": paused})
                 self._fill(hard[rows], {"unresolved": doubt})
         return self.columns
 
@@ -79,6 +82,8 @@ class Scorer:
         ):
             found = replace(found, p_alive=self._weighed(rows, found.p_alive, found.log_likelihood))
             summary = {name: getattr(found, name) for name in ("log_likelihood", "p_alive", "rate", "regularity")}
+            if self.population.longest_pause:
+                summary["p_long_pause"] = found.p_alive * grids.tables(level).long_pause(found, timeline)
             self._fill(rows, summary | {"unresolved": ~kept})
             weight, grid = found.given_alive.div_(found.alive_total.float()[:, None]), grids.tables(level).grid
             if self.options.renewal_theory or self.horizon > LONGEST:

@@ -65,7 +65,9 @@ def from_nodes(
     """[S, B] k, the log rate, and whether the customer is alive, which they are with the chance `p_alive` [B]."""
     rates, ks, customers = nodes.weight.shape
     if_alive = above_floor(nodes.given_alive).flatten(0, 1).double()
-    if_gone = (above_floor(nodes.weight).flatten(0, 1) - nodes.p_alive * if_alive).clamp(min=0) + 1e-12 * if_alive
+    if_gone = (above_floor(nodes.weight).flatten(0, 1) - nodes.p_alive.minimum(p_alive) * if_alive).clamp(
+        min=0
+    ) + 1e-12 * if_alive
     weights = torch.cat([p_alive * if_alive / if_alive.sum(0), (1 - p_alive) * if_gone / if_gone.sum(0)])
     index, _ = pick(weights, stratified_uniforms(draws, p_alive, rng))
     alive, node = index < rates * ks, index % (rates * ks)

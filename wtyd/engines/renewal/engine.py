@@ -62,6 +62,10 @@ class RenewalEngine(Engine):
     def p_alive(self, histories: Histories, variational: bool = False) -> Tensor:
         """[B] without the forecasts, which cost more where customers are seen at different dates."""
 
+    def p_long_pause(self, histories: Histories) -> Tensor:
+        """[B] the part of P(alive) in which the customer's lapse has more than the longest pause still to run."""
+        return torch.zeros_like(histories.total_time)
+
     @abstractmethod
     def cohort_curve(self, covariates: Tensor, born: np.ndarray, dates: np.ndarray) -> np.ndarray:
         """[M, E] the mean repeat purchases, by each of `dates` [E], of a customer first seen at each of `born` [M].
@@ -102,7 +106,7 @@ class RenewalEngine(Engine):
         if variational:
             return posterior_draws.from_factors(self._elbo(), self.network.encode(histories), draws, rng)
         # The nodes of someone whose end is known are those of being alive until then.
-        p_alive = self.p_alive(histories).masked_fill(histories.has_ended, 1)
+        p_alive = (self.p_alive(histories) - self.p_long_pause(histories)).masked_fill(histories.has_ended, 1)
         for rows, nodes in self.network.posteriors(histories, least=DENSE):
             k, log_rate, alive = posterior_draws.from_nodes(nodes, p_alive[rows], draws, rng)
             lifetime = posterior_draws.lifetimes(

@@ -188,13 +188,14 @@ class MixtureEngine(PeriodicEngine):
         return torch.stack([concentration * mean, concentration * (1 - mean)], 2)
 
     @torch.no_grad()
-    def _marginals(self, histories: Histories, rival: Tensor | None = None) -> Columns:
+    def _marginals(self, histories: Histories, rival: Tensor | None = None, with_pauses: bool = False) -> Columns:
         histories = self.population.observed(histories)
         own, log_odds = self._on_schedule(histories)
-        habit = super()._marginals(histories, own.log_likelihood + log_odds)
+        habit = super()._marginals(histories, own.log_likelihood + log_odds, with_pauses)
         log_likelihood, odds = mixed(habit["log_likelihood"], own.log_likelihood, log_odds)
         p_alive = torch.lerp(habit["p_alive"], own.alive.sum((1, 2)).double(), odds.sigmoid()).clamp(max=1)
-        return {"log_likelihood": log_likelihood, "p_alive": p_alive}
+        paused = habit["p_long_pause"] * (-odds).sigmoid()
+        return {"log_likelihood": log_likelihood, "p_alive": p_alive, "p_long_pause": paused}
 
     @torch.no_grad()
     def _on_schedule(self, histories: Histories) -> tuple[SchedulePosterior, Tensor]:

@@ -9,6 +9,7 @@ from wtyd.engines.periodic.rough import RoughForecast
 from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
 from wtyd.evaluation.backtest.backtester import Backtester, Origin
 from wtyd.heads import Examples, HeadInputs
+from wtyd.heads.returners import RETURN_CHANCE, Returners
 from wtyd.inference.parallel import ProcessGroup
 from wtyd.model.population import Population
 
@@ -23,7 +24,7 @@ def examples_for(population: Population, backtester: Backtester) -> list[Example
     def at(origin: Origin) -> Examples:
         inputs, expected, p_active = forecast_inputs(population, origin.past, origin.periods, backtester.processes)
         customer, actual = (torch.from_numpy(each).to(population.device) for each in (origin.rows, origin.actual))
-        return Examples(inputs, customer, expected, p_active, actual.double())
+        return Examples(inputs, customer, expected, p_active, actual.double(), by_returners(inputs, origin.periods))
 
     origins = backtester.rolling_origins(population, SHARES, FURTHEST_BACK, MOST_YEARS)
     return backtester.processes.side_by_side(at, origins)
@@ -42,3 +43,8 @@ def forecast_inputs(
         population, histories.to(population.device), moved(forecast.p_alive), moved(forecast.rate_if_alive)
     )
     return inputs, moved(forecast.expected), moved(forecast.p_active)
+
+
+def by_returners(inputs: HeadInputs, periods: int) -> Tensor:
+    """[B] the purchases that a head adds within so many periods, for returns of those whom the model wrote off."""
+    return Returners.of(inputs.population.structure, inputs.histories, inputs.p_alive, RETURN_CHANCE).expected(periods)

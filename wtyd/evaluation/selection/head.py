@@ -10,8 +10,8 @@ from wtyd.evaluation.selection import rules
 from wtyd.heads import Examples, Head
 from wtyd.heads.examples import HeadTrainer
 
-RICHER = 1.0
-"""The standard errors by which a later candidate must beat an earlier, simpler one."""
+HINT = 1.0
+"""The standard errors of gain that the simplest head must show, where the plain model holds, for others to be tried."""
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,15 @@ class Trial:
     gains: np.ndarray  # [customers] the fall in each one's deviance, over all the origins
     deviance_ratio: float  # to the model's own
 
-    def lead_over(self, other: "Trial | None") -> float:
-        """In standard errors. None stands for the model without a head."""
-        return rules.z_score(self.gains if other is None else self.gains - other.gains)
+    @property
+    def lead(self) -> float:
+        """Over the model without a head, in standard errors."""
+        return rules.z_score(self.gains)
 
 
 @dataclass(frozen=True)
 class HeadSelection:
-    """The `best` trial is None if no head clearly helped."""
+    """The `best` trial is None if no head helped."""
 
     best: Trial | None
     trials: list[Trial]
@@ -41,21 +42,17 @@ def select_head(
 ) -> HeadSelection:
     """Try the `candidates`, the simplest first. `plain` says that the model needed no addition.
 
-    Where it needed none, and the simplest head does no good at all, the others are spared their training.
-    Where it needed some, it has already proved too simple, so a head's gain need only be likely, and not clear.
+    Where it needed none, a head's gain must be clear. Where it needed some, it has already proved too simple, so any
+    gain will do. Of the heads that pass, the one with the lowest deviance is the best.
     """
-    best, trials = None, list[Trial]()
+    trials = list[Trial]()
     for name, build in candidates.items():
-        if trials and plain and trials[0].lead_over(None) < RICHER:
+        if trials and plain and trials[0].lead < HINT:
             break
         trainer.processes.progress.describe(f"trying the {name} head")
-        trials.append(trial := try_head(name, build(), examples, trainer))
-        if trial.lead_over(None) > rules.CLEAR and (best is None or trial.lead_over(best) > RICHER):
-            best = trial
-    if best is None and not plain:
-        likely = [each for each in trials if each.lead_over(None) > RICHER]
-        best = min(likely, key=lambda each: each.deviance_ratio, default=None)
-    return HeadSelection(best, trials)
+        trials.append(try_head(name, build(), examples, trainer))
+    passed = [trial for trial in trials if trial.lead > (rules.CLEAR if plain else 0)]
+    return HeadSelection(min(passed, key=lambda trial: trial.deviance_ratio, default=None), trials)
 
 
 def try_head(name: str, head: Head, examples: Sequence[Examples], trainer: HeadTrainer) -> Trial:

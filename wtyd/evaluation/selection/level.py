@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from wtyd.evaluation.backtest.backtester import Backtest
-from wtyd.evaluation.selection import rules
 
 USUAL_DECLINE = 0.08
 """In logs, by how much a real base falls short of a model that takes its past for its future.
@@ -13,21 +12,35 @@ USUAL_DECLINE = 0.08
 Customers' reasons to buy wear off more often than they grow, and a fit gives a boom the weight of all its purchases.
 This is about the median over 26 holdouts of 12 real logs, after any trend over cohorts.
 """
-LARGEST_LASTING_BIAS = 0.35
-"""In logs. A bias that is further than this from the usual decline is more likely a passing shock."""
+USUAL_BIAS = 0.1
+"""In logs, how far a base's own lasting bias usually lies from that decline."""
+USUAL_SHOCK = 0.1
+"""In logs, how far a shop's pace usually moves from one month to the next. It counts as one month beside the log's."""
+BEYOND_SHOCKS = 2.0
+"""The standard deviations of the shocks from which a bias is believed, however unusual its size."""
 
 
-def log_level(backtests: Sequence[Backtest]) -> float:
-    """The log factor on the total: the usual decline, moved part of the way toward the backtests' own bias.
+def log_level(backtests: Sequence[Backtest], shift: float = 0.0) -> float:
+    """The log factor on the total: the usual decline, moved toward the backtests' own bias as far as that should last.
 
     A base is not expected to decline by more than its backtests have strayed, so a steady one keeps its total.
-    Nor is one that beat every backtest's forecast, unless it did so by so much that it looks like a passing boom.
+
+    `shift` is how much more the head expects of today's customers than of those at the backtests' origins, in logs.
+    It counts only where an unusually large and steady bias shows that customers' changes do move the total.
     """
     errors = np.log([each.origin.actual.sum() / each.forecast.expected.sum() for each in backtests])
-    if errors.min() > rules.REFIT_NOISE and np.median(errors) < LARGEST_LASTING_BIAS:
-        return rules.BIAS_KEPT * float(np.median(errors))
     usual = -min(USUAL_DECLINE, float(np.sqrt(np.mean(errors**2))))
-    if not (bias := rules.bias(backtests)):
-        return usual
-    surprise = bias - usual
-    return usual + rules.BIAS_KEPT * surprise / (1 + (surprise / LARGEST_LASTING_BIAS) ** 2)
+    surprise = float(np.median(errors)) - usual
+    # The posterior mean of a normal bias that is seen through normal shocks.
+    passing = _shock_variance(backtests[-1]) + errors.var() * len(errors) / max(len(errors) - 1, 1)
+    lasting = max(USUAL_BIAS**2, surprise**2 - BEYOND_SHOCKS**2 * passing)
+    shift *= 1 - USUAL_BIAS**2 / lasting
+    return float(usual + (surprise + shift) * lasting / (lasting + passing))
+
+
+def _shock_variance(backtest: Backtest) -> float:
+    """What shocks add to the variance of its log error, if the months' errors are a random walk with a drift."""
+    errors = np.log((backtest.origin.monthly + 0.5) / (backtest.forecast.monthly + 0.5))
+    steps = np.diff(errors, prepend=0)
+    step_variance = (USUAL_SHOCK**2 + np.square(steps - steps.mean()).sum()) / len(steps)
+    return float(step_variance * len(steps) / 3)  # that of the mean of a random walk

@@ -24,8 +24,6 @@ NEARLY_A_YEAR = 0.75
 """The season is judged at origins that have a year of data before them. If there is none, nine months will do."""
 REFIT_NOISE = 0.02
 """The error that fitting on a sample gives a total, as seen on simulated shops."""
-BIAS_KEPT = 0.25
-"""The share of the backtests' bias that is expected to last: a bias of sd 0.1 among shocks of sd 0.17, seen once."""
 
 
 class Verdict(NamedTuple):

@@ -14,6 +14,12 @@ from wtyd.heads.examples import FOLDS, Examples, HeadInputs, HeadTrainer
 from wtyd.heads.neural.inputs import CONTEXT, Reading
 from wtyd.inference.encoders.base import Encoder
 
+CARRIED_OVER = 0.85
+"""The share of what the networks learned that is used. They are validated on other customers, but not on other times.
+
+From 0.7 to 0.85 did better than all of it, on real logs.
+"""
+
 
 class NeuralHead(Head):
     """Corrects the model's forecast by the mean of three networks, each an encoder of the class that `encoder` names.
@@ -39,6 +45,7 @@ class NeuralHead(Head):
     coefficients: Tensor
     context_mean: Tensor
     context_sd: Tensor
+    strength: Tensor
 
     def __init__(
         self,
@@ -70,6 +77,7 @@ class NeuralHead(Head):
         self.register_buffer("coefficients", torch.zeros(FOLDS, len(linear.FEATURES), dtype=torch.float64))
         self.register_buffer("context_mean", torch.zeros(CONTEXT + covariates, dtype=torch.float64))
         self.register_buffer("context_sd", torch.ones(CONTEXT + covariates, dtype=torch.float64))
+        self.register_buffer("strength", torch.tensor(CARRIED_OVER, dtype=torch.float64))
 
     def fit(self, examples: Sequence[Examples], trainer: HeadTrainer) -> list[Tensor]:
         from wtyd.heads.neural.training import train  # scoring is spared the import of Lightning
@@ -84,13 +92,13 @@ class NeuralHead(Head):
                     if len(rows := (each.fold == fold).nonzero()[:, 0]):
                         own = reading[rows]
                         output[rows] = self.member(fold, own, self.features(own, _gap(each.inputs))).double()
-                outputs.append(output)
+                outputs.append(self.strength * output)
         return outputs
 
     def forward(self, inputs: HeadInputs) -> Tensor:
         reading = Reading.of(inputs)
         features = self.features(reading, _gap(inputs))
-        return torch.stack([self.member(fold, reading, features) for fold in range(FOLDS)]).mean(0)
+        return self.strength * torch.stack([self.member(fold, reading, features) for fold in range(FOLDS)]).mean(0)
 
     def describe(self) -> dict[str, Any]:
         """The linear head from which the networks started."""

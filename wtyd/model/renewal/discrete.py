@@ -62,6 +62,11 @@ class PeriodLaw:
             chances.append((tails[0] - tails[1]).abs() / 2)
         return self._mixed(habit, chances)
 
+    def long_pause(self, age: Tensor, further: float) -> Tensor:
+        """The chance that a gap which has reached `age` is no habit's, and will last over so many `further` periods."""
+        log_end, reached = (age + further).log(), self.log_survival(age).exp().clamp(min=TINY)
+        return (sum(weight * _above(log_end, *law) for weight, *law in self.others) / reached).clamp(max=1)
+
     def between(self, start: Tensor, end: Tensor, share: Tensor, given: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each component, its chance of a length from `start` to `end` over exp(`given`), and such lengths.
 

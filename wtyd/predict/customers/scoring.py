@@ -5,18 +5,28 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
 from wtyd.inference.parallel import Columns, ProcessGroup, one_thread
+from wtyd.predict.customers.pauses import without_long_pauses
 from wtyd.predict.fitted import Fitted
 
 
 def score(
     fitted: Fitted, histories: Histories, options: ForecastOptions, processes: ProcessGroup | None = None
 ) -> Columns:
-    """Posterior means, P(alive), log p(D) and the forecast's columns, on the CPU."""
+    """Posterior means, P(alive), log p(D) and the forecast's columns, on the CPU.
 
+    `p_not_left` is the engine's own P(alive): without a head's returners, and with those who are in a long pause.
+    """
     processes, head = processes or this_process(fitted), fitted.head
 
     def adjusted(some: Histories, scores: Columns) -> Columns:
-        return head.adjust(fitted.population, some, scores, options.interval) if head else scores
+        scores = scores | {"p_not_left": scores["p_alive"]}
+        if head:
+            population, observed = fitted.population, fitted.population.observed(some)
+            scores = head.adjust(population, some, scores, options.interval)
+            now = some.now.nan_to_num(population.structure.today)
+            returners = head.returners(population, observed, scores["p_alive"])
+            scores = returners.added_to(scores, options, population.structure.periods, now)
+        return without_long_pauses(scores, options.interval)
 
     def of_engine(some: Histories) -> Columns:
         return fitted.engine.score(some, options)
@@ -45,7 +55,11 @@ def p_alive(fitted: Fitted, histories: Histories, variational: bool = False) -> 
     """[B] on the CPU, without the cost of a forecast."""
 
     def work(some: Histories) -> Columns:
-        return {"p_alive": fitted.renewal_engine.p_alive(some, variational)}
+        engine = fitted.renewal_engine
+        chance = engine.p_alive(some, variational)
+        if fitted.head:
+            chance = chance + fitted.head.returners(engine.population, engine.population.observed(some), chance).chance
+        return {"p_alive": (chance - engine.p_long_pause(some)).clamp(min=0)}
 
     return this_process(fitted).map(work, histories)["p_alive"]
 

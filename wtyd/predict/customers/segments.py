@@ -25,7 +25,8 @@ SLIPPING_ALIVE, LOST_ALIVE = 0.5, 0.2
 
 def segment_codes(histories: Histories, scores: Columns, period_days: float) -> np.ndarray:
     """[B] places in `SEGMENTS`. The rules use nothing that depends on the horizon."""
-    p_alive, has_repeated = scores["p_alive"].numpy(), histories.frequency.numpy() > 0
+    # A long pause may follow any purchase, so the chance of one is no sign that a customer is slipping.
+    p_alive, has_repeated = scores["p_not_left"].numpy(), histories.frequency.numpy() > 0
     silence, is_recent = histories.silence.numpy(), histories.total_time.numpy() <= max(NEW_DAYS, period_days)
     gaps_missed = silence * np.minimum(scores["rate"].numpy(), 1 / period_days)
     rules = {  # the first that holds decides

@@ -15,6 +15,7 @@ from wtyd.data.periods import Periods
 from wtyd.data.sampling import thin
 from wtyd.data.settings import DAY
 from wtyd.data.tables.events import Span, seen
+from wtyd.durations import YEAR
 from wtyd.engines.continuous.surface import ContinuousSurface
 from wtyd.engines.periodic.surface import PeriodicSurface
 from wtyd.engines.renewal.engine import Precision
@@ -49,6 +50,9 @@ STRUCTURE_CUSTOMERS = 5000  # who are searched for billing cycles
 # 10%. A sharper one needs far more nodes, and changes a forecast little. Where hardly anyone keeps a cycle, no schedule
 # will take the few who do, and a higher cap costs few nodes.
 LARGEST_K, LARGEST_K_WITHOUT_CYCLES = 12, 36
+# A log cannot tell a very long pause from leaving, and a business need not. So P(alive) leaves out the lapses that have
+# two more years to run, or so many typical gaps if those are longer.
+LONGEST_PAUSE, GAPS_IN_A_PAUSE = 2 * YEAR, 4
 
 
 def estimate_periodic(
@@ -119,6 +123,7 @@ def _in_whole_periods(
         typical_gap=network.units[0].item(),
         calendar=EventCalendar.of(seen(events, first, cutoff), events) if events else None,
         holes=holes,
+        longest_pause=max(LONGEST_PAUSE, GAPS_IN_A_PAUSE * network.units[0].item()),
     )
     if not some.ended.isnan().all():
         structure = structure.adding("ends")
