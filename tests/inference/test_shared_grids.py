@@ -13,6 +13,7 @@ from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
 from wtyd.engines.periodic.grids import SharedGrids
 from wtyd.engines.periodic.node_sums import sum_over_nodes
+from wtyd.engines.periodic.rough import RoughForecast
 from wtyd.engines.periodic.surface import EVERY_HISTORY_ROUGHLY, PeriodicSurface
 from wtyd.inference.parallel import ProcessGroup
 
@@ -78,3 +79,12 @@ def test_kept_tables_and_threads_change_no_value_of_a_surface(parts, additions):
         for each in (used, fresh):
             each.free.set(values + nudge)
         np.testing.assert_allclose(used.by_customer(), fresh.by_customer(), atol=1e-5)
+
+
+def test_a_rough_forecast_reaches_a_buyer_far_out_in_the_tail_of_the_rates():
+    network = in_whole_days(network_of("renewal=exponential", s_lambda=1.0, r_lambda=30.0), today=TODAY)
+    histories = Histories.of([[1.0, 2.0, 4.0] * 60, [9.0] * 20], [421.0, 185.0])
+    rough = RoughForecast.of(PeriodicSurface(network.population, histories, EVERY_HISTORY_ROUGHLY), [90])
+    np.testing.assert_allclose(
+        rough.expected, score(network, histories, ForecastOptions(90))["expected_purchases"], 0.1
+    )

@@ -75,16 +75,14 @@ class RenewalTables:
         they are, for each of `counts`, the chance of so many purchases, and two partial moments of the last one's time.
         `first` gives the first purchase's chances alone.
         """
-        # The counts only shape an interval around a mean that is known, so half as many ages will do for them.
-        steps = max(self.steps // 2, 1) if kind == "by_count" else self.steps
-        below, share = octave_place(age + AGE_OFFSET, steps)
+        below, share = octave_place(age + AGE_OFFSET, self.steps)
         knots, sizes = (each.tolist() for each in below.unique_consecutive(return_counts=True))
         with self._lock:
             wanted = sorted({knot + side for knot in knots for side in (0, 1)})
             new = [knot for knot in wanted if (kind, knot) not in self._knots]
             at_once = max(CELLS_AT_ONCE // (weight.shape[1] * len(self.edges)), 8)
             for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
-                columns = self._columns(octave_knot(below.new_tensor(some), steps) - AGE_OFFSET, kind)
+                columns = self._columns(octave_knot(below.new_tensor(some), self.steps) - AGE_OFFSET, kind)
                 self._knots |= {(kind, knot): each for knot, each in zip(some, columns, strict=True)}
         younger, older = weight.new_empty(2, len(weight), self._knots[kind, knots[0]].shape[1])
         for knot, part, *sides in zip(

@@ -70,12 +70,14 @@ class SharedGrid:
         oval: bool = False,
         with_errors: bool = True,
         shifted: bool = False,
+        fast_tail: float = 1.0,
     ) -> "SharedGrid":
         """For the average customer's parameters, and those whose log rate is up to `margin` away from them.
 
         An `oval` grid leaves out the corners, where k and the rate are both unlikely. Where k has a cap, the nodes
         thin out wherever no history can be sharp, and reach further into the tails instead. A fit has no use for
         the errors, which take most of the time. A `shifted` grid's rows, and its rates, lie half a step further on.
+        The rates leave out at most `fast_tail` of their prior at the upper end, where the heaviest buyers are.
         """
         values, renewal = population.values(), population.renewal
         theta = {name: each.cpu() for name, each in population.average_theta().items()}
@@ -122,6 +124,7 @@ class SharedGrid:
             if row in left_out:
                 continue
             low, knee, _, high = np.log(_quantiles(prior, tails[row], 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
+            high = max(high, math.log(_quantiles(prior, min(tails[row], fast_tail), 0.01, 0.5)[-1]) + margin)
             knee = min(max(knee, -math.log(4 * population.structure.span)), high)  # a slower rate is hardly seen
             step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
             step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))

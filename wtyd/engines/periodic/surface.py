@@ -7,6 +7,7 @@ slightly coarser model. That is what makes it quick enough to refit at every ori
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -44,7 +45,7 @@ Result = TypeVar("Result")
 
 
 EVERY_HISTORY = Precision()
-EVERY_HISTORY_ROUGHLY = Precision(rough=True)
+EVERY_HISTORY_ROUGHLY = Precision(rough=True, fast_tail=1e-8)  # for forecasts, of which heavy buyers make much
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,7 @@ class PeriodicSurface:
         self.processes = replace(processes or ProcessGroup(cores=1), device=str(population.device))
         self.customers, self.tolerance, self.rough = len(histories), precision.tolerance, precision.rough
         self.fineness = ROUGH if precision.rough else FINE_FITTING if precision.fine else FITTING
+        self.fast_tail = precision.fast_tail
         self.curvature, self.allowed, self.holds_schedules = curvature, allowed, precision.holds_schedules
         distinct, place = population.observed(histories).distinct()
         order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
@@ -156,11 +158,10 @@ class PeriodicSurface:
             gaps = min(gaps, 4)
         margin = MARGIN + population.spread
         spacing, tail, most_nodes = self.fineness
-        self.grid = grid or SharedGrid.of(population, gaps, margin, spacing, tail, with_errors=False)
+        laid_out = partial(SharedGrid.of, margin=margin, spacing=spacing, tail=tail, fast_tail=self.fast_tail)
+        self.grid = grid or laid_out(population, gaps, with_errors=False)
         if not grid and population.structure.largest_k and (nodes := len(self.grid.log_k)) > most_nodes:
-            self.grid = SharedGrid.of(
-                population, max(gaps * most_nodes // nodes, 3), margin, spacing, tail, with_errors=False
-            )
+            self.grid = laid_out(population, max(gaps * most_nodes // nodes, 3), with_errors=False)
         # Each piece's gradient passes back through the tables, so it has to be long beside them.
         sizes = population.is_subscriber(self.histories).unique_consecutive(return_counts=True)[1]
         groups = torch.arange(len(frequency)).split(sizes.tolist())

@@ -36,6 +36,8 @@ class Precision:
     """Of more distinct histories than this, a weighted sample is kept."""
     fine: bool = False
     """A fine grid has twice the nodes. The usual one moves a parameter by a standard error at 200,000 customers."""
+    fast_tail: float = 1.0
+    """The grid reaches at least so far into the upper tail of the prior of the rates."""
     holds_schedules: bool = False
     """Whether any schedules keep their law, so that only the habit and the two classes' shares are fitted."""
 

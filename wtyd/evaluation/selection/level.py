@@ -39,8 +39,12 @@ def log_level(backtests: Sequence[Backtest], shift: float = 0.0) -> float:
 
 
 def _shock_variance(backtest: Backtest) -> float:
-    """What shocks add to the variance of its log error, if the months' errors are a random walk with a drift."""
-    errors = np.log((backtest.origin.monthly + 0.5) / (backtest.forecast.monthly + 0.5))
-    steps = np.diff(errors, prepend=0)
-    step_variance = (USUAL_SHOCK**2 + np.square(steps - steps.mean()).sum()) / len(steps)
-    return float(step_variance * len(steps) / 3)  # that of the mean of a random walk
+    """What shocks add to the variance of its log error.
+
+    The months' errors are taken for a random walk with a drift, seen through the Poisson noise of their counts.
+    """
+    actual, months = backtest.origin.monthly + 0.5, len(backtest.origin.monthly)
+    steps = np.diff(np.log(actual / (backtest.forecast.monthly + 0.5)), prepend=0)
+    by_counting = 2 * (months - 1) * np.mean(1 / actual)
+    step_variance = (USUAL_SHOCK**2 + max(np.square(steps - steps.mean()).sum() - by_counting, 0)) / months
+    return float(step_variance * months / 3 + 1 / actual.sum())  # the first term is that of a random walk's mean
