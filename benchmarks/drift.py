@@ -10,6 +10,7 @@ import pandas as pd
 from trees import count_between, read_purchases, trees_forecast
 
 import wtyd
+from wtyd.evaluation.deviance import deviance
 
 START, CUTOFF, HORIZON = pd.Timestamp("2020-01-01"), pd.Timestamp("2021-12-31"), 182
 
@@ -31,6 +32,7 @@ def main() -> None:
     parser.add_argument("--customers", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--encoders", nargs="+", default=["mlp", "gru", "transformer"])
+    parser.add_argument("settings", nargs="*", help="for the neural head, such as head.steps=600")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", wtyd.WtydWarning)
     orders = drifting_shop(arguments.customers)
@@ -39,8 +41,12 @@ def main() -> None:
         purchases = read_purchases(log, CUTOFF)
 
     def show(name: str, forecast: pd.Series) -> None:
-        errors = count_between(purchases, 0, HORIZON, forecast.index) - forecast
-        print(f"{name}: RMSE {np.sqrt(np.mean(errors**2)):.2f}", flush=True)
+        actual = count_between(purchases, 0, HORIZON, forecast.index)
+        rmse, loss = (
+            np.sqrt(np.mean((actual - forecast) ** 2)),
+            np.mean(deviance(np.asarray(actual), forecast.to_numpy() + 1e-9)),
+        )
+        print(f"{name}: RMSE {rmse:.2f}, deviance {loss:.3f}", flush=True)
 
     def forecast_with(*settings: str) -> pd.Series:
         model = wtyd.fit(orders, "renewal=weibull", "whole_periods=true", *settings, cutoff=CUTOFF)
@@ -51,7 +57,8 @@ def main() -> None:
         show(f"head={head}", forecast_with(f"head={head}"))
     for seed in range(arguments.seeds):
         for encoder in arguments.encoders:
-            show(f"encoder={encoder} seed={seed}", forecast_with("head=neural", f"encoder={encoder}", f"seed={seed}"))
+            settings = (f"encoder={encoder}", f"seed={seed}")
+            show(" ".join(settings), forecast_with("head=neural", *settings, *arguments.settings))
 
 
 if __name__ == "__main__":

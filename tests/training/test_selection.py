@@ -95,8 +95,8 @@ def test_a_promotions_effect_is_found_and_a_planned_one_changes_the_forecast():
 
 
 def test_drifting_habits_get_a_correction_that_helps(tmp_path):
-    drift = np.exp(np.random.default_rng(1).normal(0, 0.06, (1500, 730)).cumsum(1) - 0.0018 * np.arange(730))
-    poisson_shop(1500, drift).to_parquet(log := tmp_path / "log.parquet")
+    drift = np.exp(np.random.default_rng(1).normal(0, 0.06, (3000, 730)).cumsum(1) - 0.0018 * np.arange(730))
+    poisson_shop(3000, drift).to_parquet(log := tmp_path / "log.parquet")
     words = ("data.cutoff=2020-09-30", "renewal=exponential", "parameter_intervals.method=none", *QUICK)
     plain, corrected = (train(log, tmp_path / name, f"{name}=auto", *words) for name in ("whole_periods", "correction"))
     assert used(corrected) == {"correction"}

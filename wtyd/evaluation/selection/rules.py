@@ -12,6 +12,9 @@ from wtyd.model.structure import Structure
 
 CLEAR = 2.5
 """The standard errors by which a gain must exceed zero. That makes one false choice in 160."""
+FIT_MARGIN, COHORTS_MARGIN = 2.0, 5.0
+"""The nats that an addition must gain, beyond one for each of its values. A trend over cohorts is laid out on a wider
+grid, whose error alone moves the likelihood by up to three, and no later test of it asks for a clear gain."""
 MOST_HARM = 1.01
 """An addition is refused if it multiplies the customers' deviance by more, with the total put right and without."""
 SEASONAL_GAIN = 0.2
@@ -51,7 +54,8 @@ def fits_better(name: str, without: Backtest, candidate: Backtest) -> bool:
     gains = np.subtract(*figure_of_each([candidate, without], lambda each: each.log_likelihood))
     values = sum(each.numel() for each in candidate.population.additions()[name].state_dict().values())
     # What chance adds to the likelihood of all the histories grows as a smaller share of them is fitted.
-    return bool(gains.sum() > (2 + values) * candidate.fit.stride)
+    margin = COHORTS_MARGIN if name == "cohorts" else FIT_MARGIN
+    return bool(gains.sum() > (margin + values) * candidate.fit.stride)
 
 
 def judge(name: str, without: Sequence[Backtest], candidate: Sequence[Backtest]) -> Verdict:
