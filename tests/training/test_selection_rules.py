@@ -265,6 +265,12 @@ def test_dormancy_is_not_taken_without_lapses(plain):
     assert not chosen(plain, Scripted({"dormancy": 100}, {"dormancy": 5}))
 
 
+@pytest.mark.parametrize(("nats", "backtested"), [(4.0, False), (6.5, True)])
+def test_a_trend_over_cohorts_must_gain_more_than_the_grids_error(plain, nats, backtested):
+    chosen(plain, backtester := Scripted({"cohorts": nats}, {}))
+    assert len(backtester.backtested) == 1 + backtested
+
+
 @pytest.mark.parametrize(("nats", "stride", "taken"), [(5.5, 1, True), (4.5, 1, False), (5.5, 2, False)])
 def test_an_addition_must_fit_better_than_its_values_would_by_chance(plain, nats, stride, taken):
     backtester = Scripted({"anniversary": nats}, {"anniversary": 5}, stride=stride)  # which has three values

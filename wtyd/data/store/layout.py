@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 METADATA_KEY = "wtyd"
 RESERVED = ("customer_id", "dates", "amounts")
 BLOCK_CUSTOMERS = 1 << 17
-BLOCK_PURCHASES = 2_000_000
+BLOCK_PURCHASES = 1_000_000
 
 
 @dataclasses.dataclass

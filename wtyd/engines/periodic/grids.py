@@ -30,7 +30,7 @@ MOST_OVERSHOOT = 2.0  # nats that a node on the very top of a narrow peak can ad
 MOST_MISSED = 4.0
 FINE_TAIL = 1e-7  # of the priors, beyond each end of the finer grids
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
-CELLS_AT_ONCE = 5 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
+CELLS_AT_ONCE = 3 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that nearly equal models have the same grids
 # Forecast tables can take hundreds of megabytes for each horizon. One call may alternate between a few of them:
 # the forecast's, the holdout's and that of an unlimited value. Between calls only small tables are kept.
