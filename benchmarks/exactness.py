@@ -24,12 +24,19 @@ from wtyd.engines.options import ForecastOptions
 from wtyd.predict.customers.scoring import score
 
 
+def of_cohort(reference, place: float, population):
+    """For a customer who came at this place in the log, from zero to one."""
+    factor = ((0.05 + place) / 0.55) ** population.cohorts.values.item()
+    return replace(reference, theta=reference.theta | {"r_lambda": reference.theta["r_lambda"] / factor})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path)
     parser.add_argument("--random", type=int, default=300)
     parser.add_argument("--hardest", type=int, default=1000)
     parser.add_argument("--horizon", type=int, default=365, help="days")
+    parser.add_argument("--draws", type=int, default=20_000, help="futures that are simulated for each habit")
     arguments = parser.parse_args()
     fitted, table = wtyd.load(arguments.run)._fitted, pd.read_parquet(arguments.run / "customers.parquet")
     population, cutoff, half = fitted.population, fitted.record.cutoff, arguments.hardest // 2
@@ -44,6 +51,7 @@ def main() -> None:
     histories = Customers.concatenate(parts).histories()
     found = score(replace(fitted, head=None), histories, ForecastOptions(arguments.horizon))
     found = pd.DataFrame({name: values.numpy() for name, values in found.items() if values.dim() == 1}, chosen)
+    found["p_alive"] = found["p_not_left"]  # the model's own, which counts those in a very long pause
 
     periods, observed = population.periods, population.observed(histories)
     now, horizon = round(observed.total_time.max().item() / periods.days), periods.within(cutoff, arguments.horizon)
@@ -51,10 +59,16 @@ def main() -> None:
     steady = population.with_structure(population.structure.on_steady_clock())
     clocks = [reference_for(each, first, first + now + horizon + 1) for each in (population, steady)]
     references = [clocks[billed] for billed in population.is_subscriber(observed).tolist()]
+    if population.cohorts:
+        places = (1 - histories.total_time / population.structure.span).clamp(0, 1).tolist()
+        references = [of_cohort(each, place, population) for each, place in zip(references, places, strict=True)]
     gaps = (observed.gaps / periods.days).round().long().split(observed.frequency.tolist())
     born = now - (observed.total_time / periods.days).round().long()
     bought = [torch.cat([start[None], own]).cumsum(0).tolist() for start, own in zip(born, gaps, strict=True)]
-    jobs = (delayed(own.answers)(each, now, horizon, size=64) for own, each in zip(references, bought, strict=True))
+    jobs = (
+        delayed(own.answers)(each, now, horizon, arguments.draws, size=160)
+        for own, each in zip(references, bought, strict=True)
+    )
     answers = Parallel(-1)(jobs)
     if population.schedules:
         mixture = (schedule_reference_for(population), population.schedules.values.item())
