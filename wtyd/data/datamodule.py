@@ -15,6 +15,7 @@ from wtyd.data.base import CustomerBase, open_base
 from wtyd.data.batches import Batch, Batches, Epochs, Source
 from wtyd.data.customers import Customers
 from wtyd.data.histories import Histories
+from wtyd.data.loader import Loader
 from wtyd.data.sampling import TrainingData
 from wtyd.data.settings import LogSettings
 from wtyd.data.window import Date
@@ -123,13 +124,13 @@ class HistoryDataModule(LightningDataModule):
         self._epochs = Epochs(batches, self.workers)
         return self._epochs
 
-    def val_dataloader(self) -> "_Loader":
+    def val_dataloader(self) -> Loader[Batch]:
         """One batch: this rank's share of the validation customers, some twice if ranks outnumber them."""
         if self.validation is None:
-            return _Loader([])
+            return Loader([])
         rank, ranks = self._rank_and_ranks()
         size = max(len(self.validation), ranks)
-        return _Loader([Batch(self.validation[torch.arange(rank, size, ranks) % len(self.validation)], size)])
+        return Loader([Batch(self.validation[torch.arange(rank, size, ranks) % len(self.validation)], size)])
 
     def test_dataloader(self) -> "_Blocks":
         if not self.orders.base.window.holdout:
@@ -152,19 +153,6 @@ class Block:
     def to(self, device: torch.device, non_blocking: bool = False) -> "Block":
         """Scoring moves the histories itself, a piece at a time."""
         return self
-
-
-class _Loader:
-    """Ready-made batches. Lightning would take a plain list for a list of loaders."""
-
-    def __init__(self, batches: list[Batch]) -> None:
-        self.batches = batches
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return iter(self.batches)
 
 
 class _Blocks:

@@ -124,7 +124,8 @@ class SharedGrid:
             if row in left_out:
                 continue
             low, knee, _, high = np.log(_quantiles(prior, tails[row], 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
-            high = max(high, math.log(_quantiles(prior, min(tails[row], fast_tail), 0.01, 0.5)[-1]) + margin)
+            if fast_tail < tails[row]:
+                high = math.log(_quantiles(prior, fast_tail, 0.01, 0.5)[-1]) + margin
             knee = min(max(knee, -math.log(4 * population.structure.span)), high)  # a slower rate is hardly seen
             step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
             step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))

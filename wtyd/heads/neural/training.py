@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from wtyd.data.histories import Histories
+from wtyd.data.loader import Loader
 from wtyd.heads import linear
 from wtyd.heads.examples import FOLDS, Examples, HeadTrainer
 from wtyd.heads.neural.inputs import Reading
@@ -121,19 +122,6 @@ class Batches:
             yield [own[step % len(own)] for own in self.lessons]
 
 
-class Validation:
-    """Each network's own fold. Lightning would take a plain list for a list of loaders."""
-
-    def __init__(self, lessons: list[Lesson]) -> None:
-        self.lessons = lessons
-
-    def __len__(self) -> int:
-        return len(self.lessons)
-
-    def __iter__(self) -> Iterator[Lesson]:
-        return iter(self.lessons)
-
-
 def train(head: "NeuralHead", examples: Sequence[Examples], readings: Sequence[Reading], trainer: HeadTrainer) -> None:
     """Train `head` in place. Ranks split the rows of every batch."""
     everyone, fold = _chosen(head, examples, readings)
@@ -152,7 +140,7 @@ def train(head: "NeuralHead", examples: Sequence[Examples], readings: Sequence[R
     trainer.fit(
         module,
         Batches(training, module),
-        Validation(validation),
+        Loader(validation),  # each network's own fold
         steps=head.steps,
         every=head.every,
         patience=head.patience,
