@@ -129,13 +129,13 @@ class Histories:
     @cached_property
     def position(self) -> Tensor:
         """[G] each gap's place in its own history."""
-        return torch.arange(len(self.gaps), device=self.gaps.device) - self.start[self.owner]
+        return torch.arange(len(self.gaps), device=self.gaps.device).sub_(self.by_gap(self.start))
 
     @cached_property
     def elapsed(self) -> Tensor:
         """[G] the time from the customer's first purchase to the end of each gap."""
-        running = self.gaps.cumsum(0)
-        return running - torch.cat([running.new_zeros(1), running])[self.start][self.owner]
+        running = torch.nn.functional.pad(self.gaps, (1, 0)).cumsum(0)
+        return running[1:] - self.by_gap(running.index_select(0, self.start))
 
     @cached_property
     def different_gaps(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -175,7 +175,11 @@ class Histories:
     @cached_property
     def log_gap_variance(self) -> Tensor:
         """[B] the mean squared deviation of the log gaps, zero with fewer than two."""
-        return self.mean((self.log_gaps - self.mean_log_gap[self.owner]).square())
+        return self.mean((self.log_gaps - self.by_gap(self.mean_log_gap)).square())
+
+    def by_gap(self, values: Tensor) -> Tensor:
+        """Repeat each customer's entry of [B] for each of their gaps, into [G]."""
+        return values.index_select(0, self.owner)
 
     def sum(self, values: Tensor) -> Tensor:
         """Add up [..., G] by customer into [..., B]."""

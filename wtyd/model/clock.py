@@ -65,24 +65,27 @@ class ClockTime:
     ends: Tensor | None = None  # [D], their running sum
 
     def speed(self, period: Tensor) -> Tensor:
-        return torch.ones_like(period) if self.speeds is None else self.speeds[self._place(period)]
+        return torch.ones_like(period) if self.speeds is None else _at(self.speeds, self._place(period))
 
     def end(self, period: Tensor) -> Tensor:
         """The reading when a whole `period` ends. Past the run the clock has speed one."""
         if self.ends is None:
             return period + 0.5
         place = self._place(period)
-        return self.ends[place] + (period - self.first - place)
+        return _at(self.ends, place) + (period - self.first - place)
 
     def middle(self, period: Tensor) -> Tensor:
-        return self.end(period) - self.speed(period) / 2
+        if self.ends is None or self.speeds is None:
+            return period
+        place = self._place(period)
+        return _at(self.ends - self.speeds / 2, place) + (period - self.first - place)
 
     def period(self, reading: Tensor) -> Tensor:
         """The inverse of `middle`, with fractions: round it for the period that holds the reading."""
         if self.ends is None or self.speeds is None:
             return reading
         place = torch.searchsorted(self.ends.detach(), reading.detach().contiguous()).clamp(max=len(self.ends) - 1)
-        return self.first + place + 0.5 + (reading - self.ends[place]) / self.speeds[place]
+        return self.first + place + 0.5 + (reading - _at(self.ends, place)) / _at(self.speeds, place)
 
     def _place(self, period: Tensor) -> Tensor:
         assert self.speeds is not None
@@ -121,3 +124,8 @@ class Clock(nn.Module):
     def _log_speed_in_holes(self, days: Tensor) -> Tensor:
         first, last, share = self.holes.T[:, :, None]
         return (((first < days) & (days < last + 1)) * share.clamp(min=SLOWEST).log()).sum(0)
+
+
+def _at(values: Tensor, places: Tensor) -> Tensor:
+    """`values[places]`, but several times as quick, and so is its gradient."""
+    return values.index_select(0, places.flatten()).view(places.shape)

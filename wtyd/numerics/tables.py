@@ -50,16 +50,19 @@ def bisect(
 
 
 LOWEST_OCTAVE = -8
+_LOWEST_BITS = (1023 + LOWEST_OCTAVE) << 52
 
 
 def octave_place(x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """With knots that split each doubling into even `steps`: the one below `x`, and how far on `x` lies."""
-    fraction, exponent = torch.frexp(x.detach().clamp(min=2.0**LOWEST_OCTAVE))
+    # The bits of a float64 are its octave, and then 52 that say how far into the octave it lies.
+    bits = x.detach().double().clamp(min=2.0**LOWEST_OCTAVE).view(torch.int64) - _LOWEST_BITS
+    into_octave = (bits & (2**52 - 1)).mul_(steps)
+    below = (bits >> 52).mul_(steps).add_(into_octave >> 52)
+    share = into_octave.bitwise_and_(2**52 - 1).to(x.dtype).mul_(2.0**-52)
     if x.requires_grad:
-        fraction = fraction * (x / x.detach())
-    place = (2 * steps) * fraction - steps
-    below = place.detach().floor()
-    return (exponent - (1 + LOWEST_OCTAVE)).long() * steps + below.long(), place - below
+        share = share + (below % steps + steps + share) * (x / x.detach() - 1)
+    return below, share
 
 
 def octave_knot(index: Tensor, steps: int) -> Tensor:

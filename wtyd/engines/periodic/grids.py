@@ -54,7 +54,7 @@ class SharedGrids:
         self._shifted: Tables | None = None
         self._transfers: dict[tuple[int, int], Callable[[Tensor], Tensor]] = {}
         self._forecasts: dict[tuple[int, float], dict[tuple[int, bool, bool], RenewalTables]] = {}
-        most = MOST_NODES / (1 if population.clock.steady else 4) / len(self.tables(0).unit)
+        most = MOST_NODES / (1 if population.clock.steady else 4) / self.tables(0).nodes
         self.levels = 1 + sum(3.5**level < most for level in range(1, len(GAPS)))  # how the nodes grow
 
     def tables(self, level: int) -> Tables:
@@ -118,7 +118,7 @@ class SharedGrids:
                 keep_below, settle_below = math.inf, LAST_TOLERANCE
             elif is_finest:
                 keep_below = LAST_TOLERANCE
-            for rows in due.split(CELLS_AT_ONCE // min(max(len(tables.unit), 128), 8192)):
+            for rows in due.split(CELLS_AT_ONCE // min(max(tables.nodes, 128), 8192)):
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)

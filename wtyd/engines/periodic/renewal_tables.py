@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from wtyd.caching import cached_property
-from wtyd.engines.periodic.posterior import LOG_SURVIVAL, Tables
+from wtyd.engines.periodic.posterior import Tables
 from wtyd.model.clock import ClockTime
 from wtyd.numerics.tables import octave_knot, octave_place
 
@@ -31,7 +31,7 @@ class RenewalTables:
 
         `steady` ones are for customers who keep the calendar's time.
         """
-        population, device = tables.population, tables.unit.device
+        population, device = tables.population, tables.device
         self.tables, self.now, self.horizon, self.steps = tables, now, horizon, 1 if crude else tables.steps.length // 4
         edges = _edges(horizon)
         edges = sorted({0, 1, horizon, *edges[3::6], edges[-1]}) if crude else edges
@@ -95,7 +95,7 @@ class RenewalTables:
     @cached_property
     def long_run_rate(self) -> Tensor:
         """[N] purchases a period."""
-        return self.tables.law.pace(self.edges.new_ones(1))[0].float()
+        return self.tables.gaps.law.pace(self.edges.new_ones(1))[0].float()
 
     def _columns(self, ages: Tensor, kind: Kind) -> Tensor:
         """[A, N, C] for censored gaps of these `ages`."""
@@ -109,7 +109,7 @@ class RenewalTables:
     def _first(self, ages: Tensor) -> Tensor:
         """[N, A, cells] the chance that a gap of each of these `ages` ends in each cell."""
         lengths = ages.clamp(min=2**-6)[:, None] + self.readings
-        log_survival = self.tables.read(lengths.view(-1, 1), LOG_SURVIVAL).view(*lengths.shape, -1)
+        log_survival = self.tables.gaps.log_survival(lengths.flatten()).view(*lengths.shape, -1)
         lasts = (log_survival[:, :-1] - log_survival[:, :1]).clamp_(-20, 0).exp_()
         return (lasts * torch.expm1(log_survival.diff(dim=1).clamp_(-20, -1e-12))).neg_().permute(2, 0, 1).contiguous()
 
@@ -164,7 +164,7 @@ class RenewalTables:
         speeds = (self.readings.diff() / self.edges.diff())[: self.inside]
         if self.clock.speeds is None:
             return self.long_run_rate.new_ones(self.inside, len(self.long_run_rate))
-        return self.tables.law.pace(speeds).float() / self.long_run_rate
+        return self.tables.gaps.law.pace(speeds).float() / self.long_run_rate
 
     def _spectrum(self, damping: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """[N, F] the transform of the gap's law, damped so that sums do not wrap round; and what undoes that."""
@@ -172,7 +172,7 @@ class RenewalTables:
         length = math.ceil(float(self.readings[self.inside]) * stretch) + 2
         size = 2 ** math.ceil(math.log2(2 * length))
         periods = torch.arange(length, dtype=torch.float64, device=self.edges.device)
-        survival = self.tables.read(periods[:, None] + 0.5, LOG_SURVIVAL).double().clamp(-40, 0).exp().T
+        survival = self.tables.gaps.log_survival(periods + 0.5).double().clamp(-40, 0).exp().T
         undamp = damping ** (-periods / size)
         chances = -survival.diff(dim=1, prepend=survival[:, :1]) / undamp
         return torch.fft.rfft(chances.to(dtype), size), undamp.to(dtype)

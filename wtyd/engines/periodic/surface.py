@@ -18,7 +18,8 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.durations import YEAR
 from wtyd.engines.periodic.all_values import AllValues
-from wtyd.engines.periodic.posterior import COARSE, MEDIUM, SharedPosterior, Steps, Tables
+from wtyd.engines.periodic.gap_tables import COARSE, MEDIUM, Steps
+from wtyd.engines.periodic.posterior import SharedPosterior, Tables
 from wtyd.engines.periodic.shared_grid import SharedGrid
 from wtyd.engines.renewal.engine import Precision
 from wtyd.engines.schedules.fitting import ScheduleFit
@@ -105,13 +106,32 @@ class PeriodicSurface:
             variance = self.repeats * (self.histories.frequency + 1)  # of a history's gradient, about
             self.design_effect += float(variance @ (self.repeats * (1 - chance)) / variance.sum())
         self.stride = len(distinct) / len(self.histories)  # distinct histories for each that was kept
+        self._cut_into_pieces()
         self.lay_out(grid)
+
+    def _cut_into_pieces(self) -> None:
+        """Each piece's gradient passes back through the tables, so it has to be long beside them."""
+        population, ranks = self.population, self.processes.size
+        sizes = population.is_subscriber(self.histories).unique_consecutive(return_counts=True)[1]
+        groups = torch.arange(len(self.histories)).split(sizes.tolist())
+        pieces = [rows for group in groups for rows in group.chunk(max(len(group) // AT_ONCE, ranks))]
+        self.pieces = {
+            number: (self.histories[rows].to(population.device), self.repeats[rows].to(population.device))
+            for number, rows in enumerate(pieces)
+            if number % ranks == self.processes.rank
+        }
+        self._schedule_likelihoods: dict[int, ScheduleLikelihood] = {}  # by piece
+        self._on_schedule: dict[int, SchedulePosterior] = {}  # by piece; the Newton steps do not change it
 
     def lay_out(self, grid: SharedGrid | None = None) -> None:
         """Fit the grid to the population as it now is, and to the customer who made the median purchase."""
-        population, frequency, ranks = self.population, self.histories.frequency, self.processes.size
+        self.grid = grid or self._new_grid()
+        self._kept_tables: tuple[object, Tables] | None = None
+
+    def _new_grid(self) -> SharedGrid:
+        population, frequency = self.population, self.histories.frequency
         habitual = frequency
-        if population.schedules and not grid:
+        if population.schedules:
             on_schedule = ScheduleLikelihood(self.histories).posterior(copy.deepcopy(population.schedules).cpu())
             is_scheduled = beats_poisson(self.histories, on_schedule.log_likelihood)
             habitual = frequency * ~is_scheduled
@@ -121,20 +141,10 @@ class PeriodicSurface:
         margin = MARGIN + population.spread
         spacing, tail, most_nodes = self.fineness
         laid_out = partial(SharedGrid.of, margin=margin, spacing=spacing, tail=tail, fast_tail=self.fast_tail)
-        self.grid = grid or laid_out(population, gaps, with_errors=False)
-        if not grid and population.structure.largest_k and (nodes := len(self.grid.log_k)) > most_nodes:
-            self.grid = laid_out(population, max(gaps * most_nodes // nodes, 3), with_errors=False)
-        # Each piece's gradient passes back through the tables, so it has to be long beside them.
-        sizes = population.is_subscriber(self.histories).unique_consecutive(return_counts=True)[1]
-        groups = torch.arange(len(frequency)).split(sizes.tolist())
-        pieces = [rows for group in groups for rows in group.chunk(max(len(group) // AT_ONCE, ranks))]
-        self.pieces = {
-            number: (self.histories[rows].to(population.device), self.repeats[rows].to(population.device))
-            for number, rows in enumerate(pieces)
-            if number % ranks == self.processes.rank
-        }
-        self._on_schedule: dict[int, SchedulePosterior] = {}  # by piece; the Newton steps do not change it
-        self._kept_tables: tuple[object, Tables] | None = None
+        grid = laid_out(population, gaps, with_errors=False)
+        if population.structure.largest_k and (nodes := len(grid.log_k)) > most_nodes:
+            return laid_out(population, max(gaps * most_nodes // nodes, 3), with_errors=False)
+        return grid
 
     def maximize(self, steps: int) -> tuple[Point, bool]:
         """Move the model to the top. Any schedules and the habit take turns."""
@@ -147,8 +157,9 @@ class PeriodicSurface:
                 habit = torch.cat(self.map_pieces(lambda piece: piece.posterior.log_likelihood.cpu()))
                 gain = 0.0 if self.holds_schedules else fit.improve(schedules, habit)
                 is_settled = fit.posterior_odds(schedules, habit) > SETTLED_ODDS
-            if top and gain < self.tolerance:  # the habit has no more to gain than that
+            if not self.holds_schedules:
                 self._on_schedule.clear()
+            if top and gain < self.tolerance:  # the habit has no more to gain than that
                 break
             thinned = self._thinned(is_settled)
             top = thinned._maximize_habit(steps)
@@ -167,7 +178,7 @@ class PeriodicSurface:
             repeats[examples] *= repeats[settled].sum() / repeats[examples].sum()
             kept[examples] = True
             thinned.histories, thinned.repeats = self.histories[kept.nonzero()[:, 0]], repeats[kept]
-        thinned.lay_out(self.grid)
+            thinned._cut_into_pieces()
         return thinned
 
     def _maximize_habit(self, steps: int) -> tuple[Point, bool]:
@@ -207,7 +218,9 @@ class PeriodicSurface:
         for number in numbers:
             histories, repeats = self.pieces[number]
             if population.schedules and number not in self._on_schedule:
-                self._on_schedule[number] = ScheduleLikelihood(histories).posterior(population.schedules)
+                if number not in self._schedule_likelihoods:
+                    self._schedule_likelihoods[number] = ScheduleLikelihood(histories)
+                self._on_schedule[number] = self._schedule_likelihoods[number].posterior(population.schedules)
             coordinates = population.coordinates(histories)
             theta = population.theta(coordinates[:1] if population.is_uniform else coordinates)
             timeline = population.timeline(histories)

@@ -18,10 +18,12 @@ from wtyd.data.periods import Periods
 from wtyd.model.clock import Clock, ClockTime
 from wtyd.model.renewal.base import Renewal
 from wtyd.model.renewal.lapses import Component
+from wtyd.numerics import fast_math
 
 SURE = 30.0  # a habit with this cumulative hazard in half a period buys in every one; a faster one looks the same
 SMALLEST_K = 0.02  # below this, gaps of a period or more all follow much the same power law
 TINY = 1e-300
+_LOG_FLOORS = {torch.float64: -690.0, torch.float32: -70.0}  # of the chance of a component
 _SUMMED = 8  # periods of a mean gap that are summed; the rest is an integral
 
 
@@ -45,22 +47,18 @@ class PeriodLaw:
             for each, (_, log_median, spread) in zip(odds, parts, strict=True)
         ]
 
-    def log_survival(self, x: Tensor) -> Tensor:
+    def log_survival(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """A `dtype` of float32 is for the other components alone, whose chances then stop at about e^-70."""
         log_x = x.log()
         habit = self.renewal.log_survival(log_x + self.log_rate, self.k)
-        return self._mixed(habit, [_above(log_x, *law) for _, *law in self.others])
+        return self._mixed(habit, [_above(log_x.to(dtype), *law) for _, *law in self.others])
 
-    def log_between(self, start: Tensor, width: Tensor) -> Tensor:
-        """The log chance of a length from `start` to `start + width`."""
+    def log_between(self, start: Tensor, width: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The log chance of a length from `start` to `start + width`. For `dtype`, see `log_survival`."""
         low, high = start.log(), (start + width).log()
         before, after = (self.renewal.log_survival(each + self.log_rate, self.k) for each in (low, high))
-        habit = before + (-(after - before).expm1()).clamp(min=TINY).log()
-        chances = []
-        for _, log_median, spread in self.others:
-            side = 1 - 2 * (high < log_median).to(low.dtype)  # the smaller tail keeps its digits
-            tails = [torch.special.erfc((each - log_median) * (side / (spread * math.sqrt(2)))) for each in (low, high)]
-            chances.append((tails[0] - tails[1]).abs() / 2)
-        return self._mixed(habit, chances)
+        habit = before + (after - before).clamp(min=-40).expm1().neg().clamp(min=TINY).log()
+        return self._mixed(habit, [_within(low, high, dtype or low.dtype, *law) for _, *law in self.others])
 
     def long_pause(self, age: Tensor, further: float) -> Tensor:
         """The chance that a gap which has reached `age` is no habit's, and will last over so many `further` periods."""
@@ -112,14 +110,35 @@ class PeriodLaw:
     def _mixed(self, log_habit: Tensor, chances: list[Tensor]) -> Tensor:
         if not chances:
             return log_habit
-        total = self.habit * log_habit.clamp(min=-690).exp()
+        dtype = chances[0].dtype
+        total = self.habit.to(dtype) * fast_math.exp(log_habit.to(dtype).clamp(min=_LOG_FLOORS[dtype]))
         for (weight, _, _), chance in zip(self.others, chances, strict=True):
-            total = total + weight * chance
+            total = torch.addcmul(total, weight.to(dtype), chance)
         return total.log()
 
 
 def _above(log_x: Tensor, log_median: Tensor, spread: Tensor) -> Tensor:
-    return torch.special.erfc((log_x - log_median) / (spread * math.sqrt(2))) / 2
+    """A log-normal's survival function, in the type of `log_x`."""
+    scale = (1 / (spread * math.sqrt(2))).to(log_x.dtype)
+    return _erfc((log_x - log_median.to(log_x.dtype)) * scale) / 2
+
+
+def _within(low: Tensor, high: Tensor, dtype: torch.dtype, log_median: Tensor, spread: Tensor) -> Tensor:
+    """A log-normal's chance between two logs."""
+    scale = 1 / (spread * math.sqrt(2))
+    # The law is symmetric, and its upper tail keeps its digits.
+    distance = (((low + high) / 2 * scale).to(dtype) - (log_median * scale).to(dtype)).abs()
+    # The difference of two tails would lose them over a very narrow span, so that takes its share of a wider one.
+    half = (high - low) / 2 * scale
+    wider = half.clamp(min=torch.finfo(dtype).eps ** (1 / 3))
+    chance = _erfc(distance - wider.to(dtype)) - _erfc(distance + wider.to(dtype))
+    return chance.clamp(min=0) * (half / wider / 2).to(dtype)
+
+
+def _erfc(x: Tensor) -> Tensor:
+    """It stops short of the denormal numbers, which are slow."""
+    farthest = math.sqrt(-_LOG_FLOORS[x.dtype] - 4)
+    return torch.special.erfc(torch.nn.functional.hardtanh(x, -6, farthest))
 
 
 def _length(above: Tensor, log_median: Tensor, spread: Tensor) -> Tensor:
@@ -160,6 +179,11 @@ class Timeline:
         return self.now - self.silence
 
     @cached_property
+    def last_dates(self) -> tuple[Tensor, Tensor]:
+        """The different periods of last purchases, and [B] each customer's place among them."""
+        return self.last.unique(return_inverse=True)
+
+    @cached_property
     def age(self) -> Tensor:
         """[B] the censored gap's length so far."""
         return self.reached(self.silence)
@@ -173,10 +197,8 @@ class Timeline:
     def bought(self) -> Tensor:
         """[G] the period of each repeat purchase."""
         histories = self.histories
-        return (
-            self.now[histories.owner]
-            + ((histories.elapsed - histories.total_time[histories.owner]) / self.days).round()
-        )
+        born = self.now - (histories.total_time / self.days).round()
+        return (histories.elapsed / self.days).round_().add_(histories.by_gap(born))
 
     def reached(self, periods: Tensor | float) -> Tensor:
         """[..., B] the censored gap's length at the end of so many `periods` after the last purchase."""

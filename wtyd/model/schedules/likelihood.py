@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from wtyd.data.histories import Histories
 from wtyd.model.schedules.cycles import dated_gaps, standard_days
 from wtyd.model.schedules.law import Schedules, log_staying
+from wtyd.numerics.row_sums import sum_rows
 
 TINY = 1e-30
 
@@ -60,7 +60,7 @@ class ScheduleLikelihood:
         log_gaps = torch.zeros_like(stays)
         if len(gaps.place):
             table = torch.cat(chances, 1).clamp(min=TINY).log().float()
-            log_gaps = embedding_bag(gaps.place, table, histories.start, mode="sum").view_as(stays)
+            log_gaps = sum_rows(table, gaps.place, histories.start).view_as(stays)
 
         (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None, None]
         if is_shared := len(a) == 1:  # then the frequency alone decides
