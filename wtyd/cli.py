@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from wtyd.allocator import keep_freed_memory
-from wtyd.environment import environment_restored
+from wtyd.environment import environment_restored, one_blas_thread
 from wtyd.errors import WtydError, WtydWarning
 from wtyd.passwords import is_url
 from wtyd.serving.commands import add_options, print_explanation
@@ -39,6 +39,7 @@ def main(words: Sequence[str] | None = None) -> None:
     try:
         with environment_restored(), lossy_messages(), warnings.catch_warnings():
             keep_freed_memory()
+            one_blas_thread()
             warnings.simplefilter("always", WtydWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             if words and words[0] == "train":

@@ -1,4 +1,4 @@
-"""Leave the caller's environment variables as they were."""
+"""The environment variables that a command sets, and leaving the caller's as they were."""
 
 import os
 from collections.abc import Iterator
@@ -16,3 +16,8 @@ def environment_restored() -> Iterator[None]:
             if not key.startswith("WANDB"):  # the client's handle on its helper process, which outlives a run
                 del os.environ[key]
         os.environ.update(before)
+
+
+def one_blas_thread() -> None:
+    """Call it before NumPy is imported. Its threads spin after each of our small products, on cores that we need."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import torch
 
+from wtyd.caching import cached_property
 from wtyd.data.covariates import Coding
 from wtyd.data.histories import Histories
+from wtyd.data.periods import Periods
 from wtyd.data.settings import ENDED, FIRST_AMOUNT
 from wtyd.data.store.file import Store
 from wtyd.data.threads import map_ahead
@@ -46,7 +47,7 @@ class Customers:
 
     def __getitem__(self, keep: np.ndarray) -> "Customers":
         """The customers where the mask `keep` [n] is true."""
-        return self._with_purchases(keep[self.owner])
+        return self._chosen(keep, self.counts, np.repeat(keep, self.counts))
 
     @cached_property
     def owner(self) -> np.ndarray:
@@ -75,6 +76,8 @@ class Customers:
 
     def seen_from(self, window: Window) -> "Customers":
         """Without those who first buy after the window's cutoff, and without purchases after its end."""
+        if len(self) and self.times.max() <= min(window.cutoff, window.end):
+            return replace(self, window=window)
         known = np.repeat(self.first_time <= window.cutoff, self.counts)
         return replace(self._with_purchases(known & (self.times <= window.end)), window=window)
 
@@ -114,9 +117,27 @@ class Customers:
 
     def spending(self, held_out: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """[n] the number of those repeat purchases that have an amount, and [n] the amounts' sum."""
+        return self._spending(held_out=True) if held_out else self._past_spending
+
+    def repeats_in_new_periods(self, periods: Periods) -> np.ndarray:
+        """[m] true for the repeat purchases that are the first of their period."""
+        if periods not in self._new_periods:
+            period = periods.index(torch.tensor(self.times)).numpy()
+            self._new_periods[periods] = self.is_repeat & np.append(False, period[1:] != period[:-1])
+        return self._new_periods[periods]
+
+    @cached_property
+    def _new_periods(self) -> dict[Periods, np.ndarray]:
+        return {}
+
+    @cached_property
+    def _past_spending(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._spending(held_out=False)
+
+    def _spending(self, held_out: bool) -> tuple[np.ndarray, np.ndarray]:
         assert self.amounts is not None
         counted = self._repeats(held_out) & ~np.isnan(self.amounts)
-        total = np.bincount(self.owner[counted], self.amounts[counted], len(self))
+        total = np.add.reduceat(np.where(counted, self.amounts, 0.0), self.start)
         return np.add.reduceat(counted, self.start, dtype=np.int64), total
 
     def _repeats(self, held_out: bool) -> np.ndarray:
@@ -126,7 +147,12 @@ class Customers:
         if keep.all():
             return self
         counts = np.add.reduceat(keep, self.start, dtype=np.int64)
-        present = counts > 0
+        return self._chosen(counts > 0, counts, keep)
+
+    def _chosen(self, present: np.ndarray, counts: np.ndarray, keep: np.ndarray) -> "Customers":
+        """The customers who are `present` [n], with `counts` [n] purchases: those that are marked in `keep` [m]."""
+        if keep.all():
+            return self
         return Customers(
             self.window,
             None if self.ids is None else self.ids.filter(present),

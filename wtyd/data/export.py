@@ -108,7 +108,12 @@ def _parquet_writer(sink: object, stack: ExitStack) -> Write:
             compression = {name: "snappy" if name in others else "none" for name in table.column_names}
             writer = stack.enter_context(
                 pq.ParquetWriter(
-                    sink, table.schema, use_dictionary=False, write_statistics=others, compression=compression
+                    sink,
+                    table.schema,
+                    use_dictionary=False,
+                    write_statistics=others,
+                    compression=compression,
+                    write_batch_size=2**16,
                 )
             )
         writer.write_table(table)

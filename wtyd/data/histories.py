@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from wtyd.caching import cached_property
+from wtyd.numerics.distinct import distinct_rows
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Histories:
         rows = rows.to(self.frequency.device)
         frequency = self.frequency.index_select(0, rows)  # several times quicker than brackets
         shift = self.start.index_select(0, rows) - (frequency.cumsum(0) - frequency)
-        gaps = shift.repeat_interleave(frequency)
+        gaps = shift.index_select(0, torch.repeat_interleave(frequency))
         gaps += torch.arange(len(gaps), device=gaps.device)
         others = (self.recency, self.total_time, self.covariates, self.now, self.ended)
         chosen = Histories(self.gaps.index_select(0, gaps), frequency, *(each.index_select(0, rows) for each in others))
@@ -140,11 +141,9 @@ class Histories:
     @cached_property
     def different_gaps(self) -> tuple[Tensor, Tensor, Tensor]:
         """Equal gaps of one customer, taken once: [K] their places, [K] their counts, and [B] each customer's first."""
-        lengths = pd.factorize(self.gaps.cpu().numpy())[0]
-        place, keys = pd.factorize((self.owner.cpu().numpy() << 32) + lengths)
-        examples = np.empty(len(keys), dtype=np.int64)
-        examples[place] = np.arange(len(place))
-        found = examples, np.bincount(place), np.searchsorted(keys >> 32, np.arange(len(self)))
+        owner, lengths = self.owner.cpu().numpy(), pd.factorize(self.gaps.cpu().numpy())[0]
+        examples, place = distinct_rows(owner, lengths)
+        found = examples, np.bincount(place), np.searchsorted(owner[examples], np.arange(len(self)))
         places, counts, starts = (torch.from_numpy(each).to(self.gaps.device) for each in found)
         return places, counts, starts
 
@@ -181,6 +180,15 @@ class Histories:
         """Repeat each customer's entry of [B] for each of their gaps, into [G]."""
         return values.index_select(0, self.owner)
 
+    @cached_property
+    def log_amounts(self) -> tuple[Tensor, Tensor]:
+        """[B] each customer's mean log amount, and [G] that of each repeat purchase. Both are NaN if none was paid."""
+        first, repeats = (
+            each.log().nan_to_num(torch.nan, torch.nan, torch.nan) for each in (self.first_amount, self.repeat_amounts)
+        )
+        known = ~first.isnan() + self.frequency - self.sum(repeats.isnan().double())
+        return (first.nan_to_num(0) + self.sum(repeats.nan_to_num(0))) / known, repeats
+
     def sum(self, values: Tensor) -> Tensor:
         """Add up [..., G] by customer into [..., B]."""
         totals = values.new_zeros(*values.shape[:-1], len(self))
@@ -208,9 +216,7 @@ class Histories:
 
         In a daily log the one-time buyers alone collapse to a row a day.
         """
-        place, keys = pd.factorize(self.fingerprints())
-        example = np.empty(len(keys), dtype=np.int64)
-        example[place] = np.arange(len(self))
+        example, place = distinct_rows(self.fingerprints())
         device = self.gaps.device
         return self.without_amounts()[torch.from_numpy(example).to(device)], torch.from_numpy(place).to(device)
 

@@ -51,7 +51,7 @@ class Periods:
     def index(self, times: Tensor) -> Tensor:
         """The period that holds each time, as a whole float."""
         if not self.months:
-            return ((times - self.anchor) / self.days + _SLACK).floor()
+            return (times - self.anchor).div(self.days).add_(_SLACK).floor_()
         days = (times + _SLACK).floor().long().cpu().numpy().astype("datetime64[D]")
         return torch.as_tensor((days.astype("datetime64[M]").astype(int) - self.anchor) // self.months).to(times)
 
@@ -67,10 +67,6 @@ class Periods:
         if days % 1:
             return math.floor(days / self.days + 0.01)
         return int(self.index(torch.tensor([now, now + days], dtype=torch.float64)).diff())
-
-    def merged(self, times: np.ndarray, is_repeat: np.ndarray) -> int:
-        """How many repeat purchases fall in the period of the one before."""
-        return int((is_repeat[1:] & (self.index(torch.tensor(times)).diff() == 0).numpy()).sum())
 
     def snap(self, histories: Histories, today: float) -> Histories:
         """With one purchase a period, every time a whole number of periods, and `now` in the middle of its own.

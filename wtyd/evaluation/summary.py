@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from wtyd.data.base import CustomerBase
+from wtyd.data.customers import Customers
 from wtyd.data.sampling import thin
 from wtyd.durations import YEAR
 from wtyd.engines.options import ForecastOptions
 from wtyd.engines.renewal.lifetime_purchases import lifetime_purchases
 from wtyd.evaluation.additions import describe_additions
-from wtyd.evaluation.assessment import Assessment, assess
+from wtyd.evaluation.assessment import SAMPLE, Assessment, assess
 from wtyd.evaluation.backtest.latest import backtest_latest
-from wtyd.inference.parallel import ProcessGroup
+from wtyd.inference.parallel import ProcessGroup, one_thread
 from wtyd.predict.business.last_year import LastYear
 from wtyd.predict.business.layout import Layout
 from wtyd.predict.business.newcomer_value import newcomer_value
@@ -72,10 +75,11 @@ def summarize(
     if for_report and base.has_purchase_dates and options.horizon <= LONGEST_BY_MONTH:
         last_year = LastYear(fitted, window, ForecastPeriods.of(fitted, window, options.horizon, "quarter"), "quarter")
         blocks = last_year.watch(blocks)
-    everyone = assess(fitted, blocks, options, base.rows, processes, write, layout)
-    backtest = None
+    score_everyone = partial(assess, fitted, blocks, options, base.rows, processes, write, layout)
     if for_report and base.has_purchase_dates and not window.holdout:
-        backtest = backtest_latest(fitted, thin(everyone.sample, BACKTEST_CUSTOMERS), options, processes)
+        everyone, backtest = _with_backtest(score_everyone, fitted, base, options, processes)
+    else:
+        everyone, backtest = score_everyone(), None
 
     record = fitted.record.to_plain()
     warnings = [
@@ -110,6 +114,26 @@ def summarize(
         "warnings": list(dict.fromkeys(warnings)),
     }
     return Evaluation(fitted, summary, everyone, backtest, last_year.columns() if last_year else {})
+
+
+def _with_backtest(
+    score_everyone: Callable[[], Assessment],
+    fitted: Fitted,
+    base: CustomerBase,
+    options: ForecastOptions,
+    processes: ProcessGroup,
+) -> tuple[Assessment, Assessment | None]:
+    """A small base is its own sample, so its backtest need not wait, and takes a core that scoring leaves idle."""
+
+    def backtest(sample: Customers) -> Assessment | None:
+        return backtest_latest(fitted, thin(sample, BACKTEST_CUSTOMERS), options, processes)
+
+    if base.rows > SAMPLE or processes.size > 1 or processes.threads < 2:
+        everyone = score_everyone()
+        return everyone, backtest(everyone.sample)
+    with one_thread(), ThreadPoolExecutor(1) as pool:
+        earlier = pool.submit(backtest, Customers.concatenate(list(base.blocks())))
+        return score_everyone(), earlier.result()
 
 
 def _lifetime_purchases(fitted: Fitted) -> dict[str, float | str] | None:

@@ -18,6 +18,7 @@ from wtyd.predict.customers.segments import SEGMENTS
 from wtyd.predict.fitted import Fitted
 
 BEST = 10
+BLOCKS_BETWEEN_RELEASES = 16  # of memory to the system, from which taking it back is slow
 _BY_SEGMENT = ("expected_purchases", "clv", "value_at_risk", "actual_purchases", "actual_revenue")
 _TOTALS = {
     "alive": "p_alive",
@@ -50,7 +51,7 @@ class Totals:
         self._leaders.append(_best(table))
         repeats = count_by_day(customers.times[counted_repeats(self.fitted, customers)])
         self.daily = self.daily.add(repeats, fill_value=0).astype(np.int64)
-        if len(self._rows) % 4 == 1:  # the few rows kept of each block would pin the free memory around them
+        if len(self._rows) % BLOCKS_BETWEEN_RELEASES == 0:  # the few rows kept would pin the free memory around them
             pa.default_memory_pool().release_unused()
         self._digest += _digest(customers, past)
 

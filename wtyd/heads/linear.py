@@ -9,6 +9,7 @@ from torch import Tensor
 
 from wtyd.heads.base import Head
 from wtyd.heads.examples import Examples, HeadInputs
+from wtyd.numerics import fast_math
 
 FEATURES = ("recent", "latest", "pace", "overdue", "tenure", "frequency")
 PRIOR_PRECISION = 20.0  # of each coefficient; from 5 to 100 made no difference on the real logs
@@ -51,10 +52,10 @@ def features(inputs: HeadInputs) -> Tensor:
     timeline, age, count = population.timeline(histories), histories.total_time, histories.frequency
     clock, now, days = timeline.clock, timeline.now, timeline.days
     # On the purchase clock, so that a high season is not taken for a change of habit.
-    ago = days * (clock.middle(now)[histories.owner] - clock.middle(timeline.bought))
+    ago = days * (histories.by_gap(clock.middle(now)) - clock.middle(timeline.bought))
     lived = days * (clock.middle(now) - clock.middle(now - (age / days).round()))
     surprises = [
-        (histories.sum((-ago / memory).exp()) + 1) / (1 - pace * memory * (-lived / memory).expm1())
+        (histories.sum(fast_math.exp(ago, -1 / memory)) + 1) / (1 - pace * memory * (-lived / memory).expm1())
         for memory in (span / 4, span / 12)
     ]
     overdue = 1 + histories.silence * (count + 1) / (histories.recency + gap)

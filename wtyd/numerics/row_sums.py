@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 
 def sum_rows(table: Tensor, rows: Tensor, starts: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -36,26 +36,33 @@ class _RowSums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor | None, ...]:
         table, rows, starts, weights = ctx.saved_tensors
-        slope, edges = slopes[0].contiguous(), torch.cat([starts, starts.new_full((1,), len(rows))])
-        by_table = _transposed_product(slope, rows, edges, weights, len(table)) if ctx.needs_input_grad[0] else None
-        by_weights = _sampled_product(slope, rows, edges, table) if ctx.needs_input_grad[3] else None
+        slope, by_table, by_weights = slopes[0].contiguous(), None, None
+        # The entries are sorted by row, and then by the sum that reads them. NumPy sorts so small a type by radix.
+        order = torch.from_numpy(np.argsort(rows.numpy().astype(np.min_scalar_type(len(table))), kind="stable"))
+        sizes = starts.diff(append=starts.new_full((1,), len(rows)))
+        readers = torch.repeat_interleave(sizes, output_size=len(rows)).index_select(0, order)
+        if ctx.needs_input_grad[0]:
+            weights = None if weights is None else weights.index_select(0, order)
+            firsts = _edges(rows, len(table))[:-1]
+            by_table = embedding_bag(readers, slope, firsts, mode="sum", per_sample_weights=weights)
+        if ctx.needs_input_grad[3]:
+            products = _dot_products(table, rows.index_select(0, order), slope, readers)
+            by_weights = torch.empty_like(products).index_copy_(0, order, products)
         return by_table, None, None, by_weights
 
 
-def _transposed_product(slope: Tensor, rows: Tensor, edges: Tensor, weights: Tensor | None, size: int) -> Tensor:
-    """[K, N] for each row of the table, the weighted sum of the `slope` [B, N] of the sums that read it."""
-    small_rows = rows.numpy().astype(np.min_scalar_type(size))  # which NumPy sorts by radix
-    order = torch.from_numpy(np.argsort(small_rows, kind="stable"))
-    readers = torch.repeat_interleave(edges.diff(), output_size=len(rows)).index_select(0, order)
-    counts, weights = torch.bincount(rows, minlength=size), None if weights is None else weights.index_select(0, order)
-    return embedding_bag(readers, slope, counts.cumsum(0) - counts, mode="sum", per_sample_weights=weights)
+def _dot_products(table: Tensor, rows: Tensor, slope: Tensor, readers: Tensor) -> Tensor:
+    """[E] of `table[rows]` and `slope[readers]`, for pairs that are in order."""
+    pairs, place = (rows * len(slope) + readers).unique_consecutive(return_inverse=True)
+    different_rows, shape = pairs // len(slope), (len(table), len(slope))
+    columns, zeros = pairs - different_rows * len(slope), slope.new_zeros(len(pairs))
+    pattern = torch.sparse_csr_tensor(_edges(different_rows, len(table)), columns, zeros, shape, check_invariants=False)
+    return torch.sparse.sampled_addmm(pattern, table, slope.T, beta=0).values().index_select(0, place)
 
 
-def _sampled_product(slope: Tensor, rows: Tensor, edges: Tensor, table: Tensor) -> Tensor:
-    """[E] the dot product of each row that was read with the `slope` [B, N] of its sum."""
-    shape, zeros = (len(slope), len(table)), slope.new_zeros(len(rows))
-    pattern = torch.sparse_csr_tensor(edges, rows, zeros, shape, check_invariants=False)
-    return torch.sparse.sampled_addmm(pattern, slope, table.T, beta=0).values()
+def _edges(rows: Tensor, size: int) -> Tensor:
+    """[size + 1] where each row's entries would begin and end, once sorted."""
+    return pad(torch.bincount(rows, minlength=size).cumsum(0), (1, 0))
 
 
 # Torch says once in a process that its sparse matrices are in beta. A thread could not hide that safely.

@@ -20,7 +20,7 @@ FAINT = 0.01  # with a smaller chance of buying, every interval that can be aske
 
 @dataclass(frozen=True)
 class Posterior:
-    """B customers in order of their last purchase, with their posteriors given that they are alive."""
+    """B customers, with their posteriors given that they are alive. Forecasts are quickest in order of `age`."""
 
     lifetime: Lifetime
     theta: Theta  # [B], or [1] for everyone
@@ -42,14 +42,13 @@ class Posterior:
     def joined(parts: Sequence[tuple[Tensor, "Posterior"]]) -> tuple[Tensor, "Posterior"]:
         """Several groups, each with its rows, as one."""
         rows, posteriors = zip(*parts, strict=True)
-        first, order = posteriors[0], torch.cat([each.age for each in posteriors]).argsort()
+        first = posteriors[0]
         names = [name for name, each in vars(first).items() if isinstance(each, Tensor)]
-        own = {name: torch.cat([getattr(each, name) for each in posteriors]).index_select(0, order) for name in names}
+        own = {name: torch.cat([getattr(each, name) for each in posteriors]) for name in names}
         theta = {
-            name: torch.cat([each.theta[name].expand(len(each.age)) for each in posteriors])[order]
-            for name in first.theta
+            name: torch.cat([each.theta[name].expand(len(each.age)) for each in posteriors]) for name in first.theta
         }
-        return torch.cat(rows)[order], replace(first, theta=theta, **own)
+        return torch.cat(rows), replace(first, theta=theta, **own)
 
     def __getitem__(self, rows: Tensor) -> "Posterior":
         """`rows` are rising."""
@@ -101,7 +100,7 @@ def forecast(tables: RenewalTables, posterior: Posterior, options: ForecastOptio
         "median_wait": _median(first, tables.edges) * days,
         "rate_if_alive": (posterior.weight @ tables.long_run_rate).double() / days,
     }
-    if len(rows := (p_active > (0 if posterior.counted else FAINT)).nonzero()[:, 0]):
+    if options.with_spread and len(rows := (p_active > (0 if posterior.counted else FAINT)).nonzero()[:, 0]):
         at_least, leaves = _by_count(tables, posterior[rows])
         at_least = at_least.double() * (p_active[rows] / at_least[0].clamp(min=1e-30))
         spacing, tail = spacing_of(tables.counts).double(), (1 - options.interval) / 2

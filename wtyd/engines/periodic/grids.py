@@ -28,6 +28,7 @@ MOST_OVERSHOOT = 2.0  # nats that a node on the very top of a narrow peak can ad
 # A peak that falls between a grid's nodes loses under a nat for each time that it has the gaps which the grid is made
 # for. So many more nats are allowed besides.
 MOST_MISSED = 4.0
+OUTDONE = 12.0  # nats by which another class must win beyond that, for the habit to be left out
 FINE_TAIL = 1e-7  # of the priors, beyond each end of the finer grids
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 3 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
@@ -124,7 +125,7 @@ class SharedGrids:
                 posterior = tables.posterior(theta, timeline)
                 error = posterior.error
                 if rival is not None:
-                    missed = MOST_MISSED + timeline.histories.frequency / GAPS[level]
+                    missed = _most_missed(timeline.histories, level)
                     error = error * (posterior.log_likelihood + missed - rival[rows]).sigmoid()
                 kept = (error < keep_below) & posterior.log_likelihood.isfinite()
                 in_doubt = ~kept | (error > settle_below)
@@ -134,6 +135,22 @@ class SharedGrids:
                 level_of[rows[in_doubt]] = level + 1
                 yield rows, kept, level, theta, timeline, posterior
         left.append((level_of == self.levels).nonzero()[:, 0])
+
+    def is_outdone(self, histories: Histories, rival: Tensor) -> Tensor:
+        """[B] whether a `rival` (see `posteriors`) leaves the habit no chance, even if each gap had its best node.
+
+        That takes no posterior to see. On an uneven clock it would, so there no one is outdone.
+        """
+        if not self.population.clock.steady or not len(histories.gaps):
+            return torch.zeros_like(rival, dtype=torch.bool)
+        days = self.population.structure.periods.days
+        lengths = (histories.gaps / days).round_().long()
+        seen = lengths.bincount().nonzero()[:, 0]
+        log_chances = self.tables(0).gaps.log_chances(
+            seen.double() - 0.5, None, torch.arange(len(seen), device=seen.device)
+        )
+        best = rival.new_zeros(int(seen[-1]) + 1).index_copy_(0, seen, log_chances.amax(1).double() - math.log(days))
+        return rival > histories.sum(best.index_select(0, lengths)) + _most_missed(histories, 0) + OUTDONE
 
     def _between_nodes(self, histories: Histories, coordinates: Tensor) -> Tensor:
         """[B] log-likelihoods on a grid like the finest, whose nodes lie halfway between that one's.
@@ -169,6 +186,10 @@ def long_pause(population: Population, histories: Histories, adaptive: GridPoste
     return (adaptive.given_alive * law.long_pause(population.timeline(histories).age, population.longest_pause)).sum(
         (0, 1)
     )
+
+
+def _most_missed(histories: Histories, level: int) -> Tensor:
+    return MOST_MISSED + histories.frequency / GAPS[level]
 
 
 def _rounded(population: Population) -> Tensor:

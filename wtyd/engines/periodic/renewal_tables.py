@@ -6,6 +6,8 @@ by FFT and read at the clock's time, with a factor for how many more or fewer sh
 
 import math
 import threading
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Literal
 
 import torch
@@ -14,12 +16,16 @@ from torch import Tensor
 from wtyd.caching import cached_property
 from wtyd.engines.periodic.posterior import Tables
 from wtyd.model.clock import ClockTime
+from wtyd.numerics import fast_math
 from wtyd.numerics.tables import octave_knot, octave_place
 
 LONGEST = 4096  # periods in a horizon; the FFTs grow with it
 BEYOND = 800  # periods past the horizon in which the clock still bears on the date of the next purchase
 AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and geometrically beyond
 CELLS_AT_ONCE = 2**20  # of the columns that are being worked out
+# A small log's run reads each table twice, for its forecast and for its report. Making one anew costs about as much
+# time as the system takes to find the memory for it.
+CELLS_KEPT, MANY_CUSTOMERS, PASSING_REQUESTS = 2**22, 4000, 2
 Kind = Literal["by_cell", "by_count", "first"]
 
 
@@ -43,6 +49,7 @@ class RenewalTables:
         self.readings = self.reading(self.edges)
         self.counts = torch.tensor(_counts(horizon), dtype=torch.float64, device=device)  # [M]
         self._knots: dict[tuple[str, int], Tensor] = {}
+        self._requests: Counter[str] = Counter()
         self._lock = threading.Lock()
 
     @property
@@ -69,7 +76,7 @@ class RenewalTables:
         return ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0).float()
 
     def average(self, weight: Tensor, age: Tensor, kind: Kind = "by_cell") -> Tensor:
-        """[C, B] the tables' columns under `weight` [B, N], for customers in order of `age`.
+        """[C, B] the tables' columns under `weight` [B, N], with two products for each run of like `age`.
 
         They are the first purchase's chance in each cell, then the expected purchases in each of the I. `by_count`
         they are, for each of `counts`, the chance of so many purchases, and two partial moments of the last one's time.
@@ -77,20 +84,43 @@ class RenewalTables:
         """
         below, share = octave_place(age + AGE_OFFSET, self.steps)
         knots, sizes = (each.tolist() for each in below.unique_consecutive(return_counts=True))
-        with self._lock:
-            wanted = sorted({knot + side for knot in knots for side in (0, 1)})
-            new = [knot for knot in wanted if (kind, knot) not in self._knots]
-            at_once = max(CELLS_AT_ONCE // (weight.shape[1] * len(self.edges)), 8)
-            for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
-                columns = self._columns(octave_knot(below.new_tensor(some), self.steps) - AGE_OFFSET, kind)
-                self._knots |= {(kind, knot): each for knot, each in zip(some, columns, strict=True)}
-        younger, older = weight.new_empty(2, len(weight), self._knots[kind, knots[0]].shape[1])
+        younger, older = weight.new_empty(2, len(weight), self._width(kind))
+        readers: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)  # by knot: weights, and where to write
         for knot, part, *sides in zip(
             knots, weight.split(sizes), younger.split(sizes), older.split(sizes), strict=True
         ):
             for side, out in enumerate(sides):
-                torch.mm(part, self._knots[kind, knot + side], out=out)
+                readers[knot + side].append((part, out))
+        for knot, columns in self._at_knots(sorted(readers), kind, len(weight)):
+            for part, out in readers[knot]:
+                torch.mm(part, columns, out=out)
         return younger.lerp_(older, share.float()[:, None]).T.contiguous()
+
+    def _width(self, kind: Kind) -> int:
+        return {
+            "first": len(self.middles),
+            "by_cell": len(self.middles) + self.inside,
+            "by_count": 3 * len(self.counts),
+        }[kind]
+
+    def _at_knots(self, knots: list[int], kind: Kind, customers: int) -> Iterator[tuple[int, Tensor]]:
+        """Each knot of age with its columns [N, C]. Large tables are kept only once they prove to be in steady use."""
+        self._requests[kind] += 1
+        is_small = self.tables.nodes * self._width(kind) * len(knots) <= CELLS_KEPT
+        is_kept = is_small or customers > MANY_CUSTOMERS or self._requests[kind] > PASSING_REQUESTS
+        at_once = max(CELLS_AT_ONCE // (self.tables.nodes * len(self.edges)), 8)
+        new = [knot for knot in knots if (kind, knot) not in self._knots]
+        yield from ((knot, self._knots[kind, knot]) for knot in set(knots).difference(new))
+        for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
+            with self._lock:
+                if all((kind, knot) in self._knots for knot in some):  # another thread was first
+                    found = {knot: self._knots[kind, knot] for knot in some}
+                else:
+                    ages = octave_knot(torch.tensor(some, device=self.tables.device), self.steps) - AGE_OFFSET
+                    found = dict(zip(some, self._columns(ages, kind), strict=True))
+                if is_kept:
+                    self._knots |= {(kind, knot): columns for knot, columns in found.items()}
+            yield from found.items()
 
     @cached_property
     def long_run_rate(self) -> Tensor:
@@ -110,8 +140,9 @@ class RenewalTables:
         """[N, A, cells] the chance that a gap of each of these `ages` ends in each cell."""
         lengths = ages.clamp(min=2**-6)[:, None] + self.readings
         log_survival = self.tables.gaps.log_survival(lengths.flatten()).view(*lengths.shape, -1)
-        lasts = (log_survival[:, :-1] - log_survival[:, :1]).clamp_(-20, 0).exp_()
-        return (lasts * torch.expm1(log_survival.diff(dim=1).clamp_(-20, -1e-12))).neg_().permute(2, 0, 1).contiguous()
+        lasts = fast_math.exp((log_survival[:, :-1] - log_survival[:, :1]).clamp_(-20, 0))
+        chances = log_survival.diff(dim=1).clamp_(-20, -1e-12).expm1_().neg_().mul_(lasts)
+        return chances.flatten(0, 1).T.contiguous().view(-1, *chances.shape[:2])
 
     @cached_property
     def _by_cell(self) -> Tensor:

@@ -27,6 +27,7 @@ from wtyd.numerics.tables import bisect
 DISCOUNT_SLICES = 12  # of the horizon, each discounted at its middle
 LONGEST_KEPT = 400  # days of horizon whose tables are small enough to keep between calls
 SLIGHT = 1e-3  # a class with a smaller chance is left out of a customer's quantiles
+FAINT_CYCLE = 1e-4  # a cycle with a smaller chance is left out of their median lifetime
 _LASTING = ("p_alive", "habit_rate", "alive_by_cycle", "rate_by_cycle", "churn_by_cycle")  # bear on a lifetime
 
 
@@ -49,9 +50,7 @@ class MixtureEngine(PeriodicEngine):
         self, histories: Histories, options: ForecastOptions, horizon: int, ends: list[int], steady: bool
     ) -> Columns:
         own, log_odds = self._on_schedule(histories)
-        scores = Scorer(
-            self.network, self.grids, histories, options, horizon, ends, steady, own.log_likelihood + log_odds
-        ).score()
+        scores = self._score_habit(histories, options, horizon, ends, steady, own.log_likelihood + log_odds)
         log_likelihood, odds = mixed(scores["log_likelihood"], own.log_likelihood, log_odds)
         share, forecaster = odds.sigmoid(), self._forecaster_for(horizon)
         alive = own.alive * share.float().clamp(min=1e-15)[:, None, None]
@@ -95,7 +94,7 @@ class MixtureEngine(PeriodicEngine):
             "cycle": own.weight.sum(2).argmax(1),
             "habit_rate": scores["rate_if_alive"],
             "alive_by_cycle": alive_by_cycle,
-            "churn_by_cycle": self._churn_to_come(histories, alive),
+            "churn_by_cycle": self._churn_to_come(histories, alive, alive_by_cycle),
             "rate_by_cycle": (pace_by_cycle / alive_by_cycle).clamp(min=1e-9),
         }
         if options.renewal_theory:  # which is about habits
@@ -103,6 +102,24 @@ class MixtureEngine(PeriodicEngine):
         if ends:
             combined["by_period"] = scores["by_period"] + by_period.clamp(min=0)
         return scores | _intervals(scores, ahead, options.interval, horizon) | combined
+
+    def _score_habit(
+        self, histories: Histories, options: ForecastOptions, horizon: int, ends: list[int], steady: bool, rival: Tensor
+    ) -> Columns:
+        """As `Scorer` gives them. Someone who is surely on a schedule gets zeros, and no likelihood."""
+        is_outdone = (
+            self.grids.is_outdone(histories, rival) if self.grids else torch.zeros_like(rival, dtype=torch.bool)
+        )
+        is_outdone[0] = False  # so that there are columns
+        rows = (~is_outdone).nonzero()[:, 0]
+        some = histories.without_amounts()[rows]
+        found = Scorer(self.network, self.grids, some, options, horizon, ends, steady, rival[rows]).score()
+        scores = {
+            name: values.new_zeros(len(histories), *values.shape[1:]).index_copy_(0, rows, values)
+            for name, values in found.items()
+        }
+        scores["log_likelihood"].masked_fill_(is_outdone, -torch.inf)
+        return scores
 
     def sample_posterior(
         self, histories: Histories, draws: int, rng: np.random.Generator, variational: bool = False
@@ -141,7 +158,7 @@ class MixtureEngine(PeriodicEngine):
         own = {name: scores[name][rows].to(population.device) for name in _LASTING}
         age, bought = (each[rows].to(population.device) for each in (histories.total_time, histories.frequency))
         theta, habit = remaining.theta_of(population, histories, rows), _of_habit(own)
-        who, cycle = (own["alive_by_cycle"] > SLIGHT / 10).nonzero().T
+        who, cycle = (own["alive_by_cycle"] > FAINT_CYCLE).nonzero().T
         alive, rate, churn = (own[f"{name}_by_cycle"][who, cycle] for name in ("alive", "rate", "churn"))
 
         def gone(log_days: Tensor) -> Tensor:
@@ -176,16 +193,22 @@ class MixtureEngine(PeriodicEngine):
         unscaled = pace.sum(1) + habit["p_alive"] * habit["rate_if_alive"]
         return purchases * (scores["p_alive"] * scores["rate_if_alive"] / unscaled.clamp(min=1e-300)).numpy()
 
-    def _churn_to_come(self, histories: Histories, alive: Tensor) -> Tensor:
-        """[B, C, 2] one Beta for each cycle, with the mean and the variance of its levels' mixture."""
-        a, b = (each.float() for each in self.schedules.churn(histories.covariates))
-        total, weight = a + b + (histories.frequency[:, None, None] + 1), alive + 1e-25
-        weight = weight / weight.sum(2, keepdim=True)
+    def _churn_to_come(self, histories: Histories, alive: Tensor, alive_by_cycle: Tensor) -> Tensor:
+        """[B, C, 2] one Beta for each cycle, with the mean and the variance of its levels' mixture.
+
+        It is uniform where the chance of being alive on the cycle is too faint to bear on a lifetime.
+        """
+        who, cycle = (alive_by_cycle > FAINT_CYCLE).nonzero().T
+        a, b = (each.float().expand_as(alive)[who, cycle] for each in self.schedules.churn(histories.covariates))
+        total, weight = a + b + (histories.frequency[who, None] + 1), alive[who, cycle].clamp_(min=1e-15)
+        weight = weight / weight.sum(1, keepdim=True)
         means = a / total
-        mean = (weight * means).sum(2)
-        variance = (weight * (means * (1 - means) / (total + 1) + (means - mean[..., None]).square())).sum(2)
+        mean = (weight * means).sum(1)
+        variance = (weight * (means * (1 - means) / (total + 1) + (means - mean[:, None]).square())).sum(1)
         concentration = (mean * (1 - mean) / variance - 1).clamp(min=0.1).double()
-        return torch.stack([concentration * mean, concentration * (1 - mean)], 2)
+        churn = alive_by_cycle.new_ones(*alive_by_cycle.shape, 2)
+        churn[who, cycle] = torch.stack([concentration * mean, concentration * (1 - mean)], 1)
+        return churn
 
     @torch.no_grad()
     def _marginals(self, histories: Histories, rival: Tensor | None = None, with_pauses: bool = False) -> Columns:

@@ -15,6 +15,8 @@ from wtyd.data.histories import Histories
 from wtyd.engines.periodic.forecast import FAINT, spacing_of
 from wtyd.model.schedules.cycles import Cycle
 from wtyd.model.schedules.law import LEVELS, Schedules, log_staying
+from wtyd.numerics import fast_math
+from wtyd.numerics.row_sums import sum_rows
 from wtyd.numerics.tables import Rows
 
 NEGLIGIBLE = 1e-7  # a chance of being alive on a cycle, below which it adds nothing to a forecast
@@ -23,7 +25,7 @@ SLIGHT_SHARE = 1e-5  # or this share of the customer's chance of being alive on 
 # frequency keep only so many binary digits. That moves a forecast of about 0.01 purchases by a few percent.
 FAINT_SILENCE_BITS, FAINT_FREQUENCY_BITS = 6, 3
 MOST_COUNTS = 384  # that are tabulated; beyond this, only every second or third is
-CELLS_AT_ONCE = 2**21
+CELLS_AT_ONCE, THINNED_AT_ONCE = 2**21, 2**18
 LONGEST_GAP = 7300  # standard days, to which a gap's moments are summed
 DAMPING = 1e-9  # of what wraps round in a transform
 
@@ -130,34 +132,48 @@ class ScheduleForecaster:
 
     def forecast(self, histories: Histories, alive: Tensor, ends: Sequence[int]) -> ScheduleForecast:
         """`alive` [B, C, L] is the chance of being alive at each node. The histories share their date."""
-        different, columns = np.unique(np.array(ends, dtype=int), return_inverse=True)
-        today, silence, ends = int(histories.now[0].floor()), histories.silence.round().long(), different.tolist()
-        a, b = (each.float() for each in self.schedules.churn(histories.covariates))
-        at_least, others = (alive.new_zeros(len(alive), size) for size in (len(self.counts), 2 + len(ends)))
-        least = (SLIGHT_SHARE * alive.sum((1, 2))).clamp(min=NEGLIGIBLE)
-        for index, by_count in enumerate(self.by_count):
-            on_cycle = alive[:, index].sum(1)
-            if not len(members := (on_cycle > least).nonzero()[:, 0]):
-                continue
-            # At a given level, customers with the same silence and frequency have the same future.
-            is_faint = on_cycle[members] < FAINT
-            frequency = _rounded_where(is_faint, histories.frequency[members], FAINT_FREQUENCY_BITS)
-            silent = _rounded_where(is_faint, silence[members], FAINT_SILENCE_BITS)
-            by_silence, place = self._remembered(index, today, silent, ends)
-            keys = (place << 24) + frequency if len(a) == 1 else members
-            for rows, examples, kind in _by_kind(keys, max(CELLS_AT_ONCE // 4 // by_silence[0].numel(), 1)):
-                own_a, own_b = ((each if len(a) == 1 else each[members[examples]])[:, index] for each in (a, b))
-                own_b = own_b + (frequency[examples, None] + 1)
-                counts = self.counts[: by_count.shape[2]].float()
-                table = _thinned(by_silence.index_select(0, place[examples]), counts, own_a, own_b)
-                levels = kind[:, None] * len(LEVELS) + torch.arange(len(LEVELS), device=kind.device)
-                weights = alive[members[rows], index]
-                found = embedding_bag(levels, table.flatten(0, 1), mode="sum", per_sample_weights=weights)
-                at_least[members[rows], : len(counts)] += found[:, : len(counts)]
-                others[members[rows]] += found[:, len(counts) :]
-        expected, remaining = others[:, 0].double(), (alive.sum((1, 2)) - others[:, 1]).clamp(min=0).double()
-        by_end = others.index_select(1, 2 + torch.from_numpy(columns).to(others.device))
-        return ScheduleForecast(self.counts, at_least, expected, by_end, remaining)
+        different, place = np.unique(np.array(ends, dtype=int), return_inverse=True)
+        ends = different.tolist()
+        on_cycle = alive.sum(2)
+        is_member = on_cycle > (SLIGHT_SHARE * on_cycle.sum(1, keepdim=True)).clamp(min=NEGLIGIBLE)
+        # A row for each customer and cycle that they may be on, in the order in which they are worked out.
+        found, filled = alive.new_zeros(int(is_member.sum()), 2 + len(ends) + len(self.counts)), 0
+        row_of = torch.zeros_like(is_member, dtype=torch.long)
+        for index in range(len(self.tables)):
+            for members, columns in self._on_cycle(index, histories, alive, is_member[:, index].nonzero()[:, 0], ends):
+                found[filled : filled + len(members), : columns.shape[1]] = columns
+                row_of[members, index] = torch.arange(len(members), device=members.device) + filled
+                filled += len(members)
+        cycles = is_member.sum(1)
+        totals = sum_rows(found, row_of[is_member], cycles.cumsum(0) - cycles)
+
+        expected, leaving, by_end, at_least = totals.split([1, 1, len(ends), len(self.counts)], 1)
+        remaining = (on_cycle.sum(1) - leaving[:, 0]).clamp(min=0).double()
+        by_end = by_end.index_select(1, torch.from_numpy(place).to(by_end.device))
+        return ScheduleForecast(self.counts, at_least, expected[:, 0].double(), by_end, remaining)
+
+    def _on_cycle(
+        self, index: int, histories: Histories, alive: Tensor, members: Tensor, ends: Sequence[int]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The `members` of one cycle in groups, each with the columns of `_thinned`, summed over the levels."""
+        if not len(members):
+            return
+        alive = alive.flatten(0, 1).index_select(0, members * len(self.tables) + index)
+        counts = self.counts[: self.by_count[index].shape[2]].float()
+        a, b = (each[:, index].float() for each in self.schedules.churn(histories.covariates))
+        # At a given level, customers with the same silence and frequency have the same future.
+        is_faint = alive.sum(1) < FAINT
+        frequency = _rounded_where(is_faint, histories.frequency[members], FAINT_FREQUENCY_BITS)
+        silence = _rounded_where(is_faint, histories.silence[members].round().long(), FAINT_SILENCE_BITS)
+        by_silence, place = self._remembered(index, int(histories.now[0].floor()), silence, ends)
+        keys = (place << 24) + frequency if len(a) == 1 else members
+        for rows, examples, kind in _by_kind(keys, max(THINNED_AT_ONCE // by_silence[0].numel(), 1)):
+            own_a, own_b = (each if len(a) == 1 else each[members[examples]] for each in (a, b))
+            own_b = own_b + (frequency[examples, None] + 1)
+            table = _thinned(by_silence.index_select(0, place[examples]), counts, own_a, own_b)
+            levels = kind[:, None] * len(LEVELS) + torch.arange(len(LEVELS), device=kind.device)
+            weights = alive.index_select(0, rows)
+            yield members[rows], embedding_bag(levels, table.flatten(0, 1), mode="sum", per_sample_weights=weights)
 
     def _remembered(self, index: int, today: int, silence: Tensor, ends: Sequence[int]) -> tuple[Tensor, Tensor]:
         """One cycle's `_by_silence`, and each customer's row of it. A log's blocks all ask for the same rows."""
@@ -235,33 +251,39 @@ def _by_kind(keys: Tensor, at_once: int) -> Iterator[tuple[Tensor, Tensor, Tenso
 
 
 def _thinned(unthinned: Tensor, counts: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """[K, L, M + 2 + E] for someone alive whose chance of leaving after a purchase is Beta(`a`, `b`) [K, L].
+    """[K, L, 2 + E + M] for someone alive whose chance of leaving after a purchase is Beta(`a`, `b`) [K, L].
 
-    The columns are each count's chance, the purchases, the chance of leaving, and the purchases by each end.
+    The columns are the purchases, the chance of leaving, the purchases by each end, and each count's chance.
     `unthinned` [K, L, M + E + 1] is for those who never leave.
     """
-    chance, by_end = unthinned[..., : len(counts)], unthinned[..., len(counts) :]
-    a, b, spacing = a[..., None], b[..., None], spacing_of(counts)[:, None]
-    churn = a / (a + b + (counts - 1))  # after each count of purchases
+    # The columns come first in here, since arithmetic along so short a last axis is slow.
+    by_column = unthinned.flatten(0, 1).T.contiguous()
+    chance, by_end = by_column[: len(counts)], by_column[len(counts) :]
+    a, b, spacing = a.expand_as(b).flatten(), b.flatten(), spacing_of(counts)[None]
+    churn = a / (a + b + (counts[:, None] - 1))  # after each count of purchases
     made = _staying(a, b, counts, churn).mul_(chance)
-    expected = made @ spacing
-    return torch.cat([made, expected, churn.mul_(made) @ spacing, _shares_by_end(by_end, a, b).mul_(expected)], 2)
+    expected = spacing @ made
+    columns = [expected, spacing @ churn.mul_(made), _shares_by_end(by_end, a, b).mul_(expected), made]
+    return torch.cat(columns).T.contiguous().view(*unthinned.shape[:2], -1)
 
 
 def _staying(a: Tensor, b: Tensor, counts: Tensor, churn: Tensor) -> Tensor:
-    """[..., M] the chance of staying until each of `counts` purchases, given the `churn` after each."""
+    """[M, K] the chance of staying until each of `counts` purchases, given the `churn` after each."""
     if len(counts) < counts[-1]:  # some are left out
-        return log_staying(a.double(), b.double(), counts - 1).clamp(min=-40).exp().float()
-    stays = 1 - churn
-    return stays.cumprod(-1).clamp_(min=1e-17).div_(stays.clamp_(min=1e-7))
+        return log_staying(a.double(), b.double(), counts[:, None] - 1).clamp(min=-40).exp().float()
+    staying = torch.ones_like(churn)
+    for before, stays, after in zip(staying, 1 - churn, staying[1:], strict=False):
+        torch.mul(before, stays, out=after)
+    return staying.clamp_(min=1e-17)
 
 
 def _shares_by_end(count: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """[..., E] how a total is spread, from the purchases [..., E + 1] by each end and by the horizon if no one left.
+    """[E, K] how a total is spread, from the purchases [E + 1, K] by each end and by the horizon if no one left.
 
     Each stretch is thinned by about the chance of staying until its middle purchase.
     """
-    added = count.diff(dim=-1, prepend=torch.zeros_like(count[..., :1])).clamp_(min=0)
+    added = count.diff(dim=0, prepend=torch.zeros_like(count[:1])).clamp_(min=0)
     before = (count - (added + count.clamp(max=1)) / 2).clamp_(min=0)
-    thinned = before.div_(b + (a - 1) / 2).log1p_().mul_(-a).clamp_(min=-40).exp_().mul_(added).cumsum(-1)
-    return thinned[..., :-1] / thinned[..., -1:].clamp(min=1e-30)
+    thinned = fast_math.exp(before.div_(b + (a - 1) / 2).log1p_().mul_(-a).clamp_(min=-40)).mul_(added)
+    running = thinned.new_ones(len(count), len(count)).tril_() @ thinned
+    return running[:-1] / running[-1].clamp(min=1e-30)

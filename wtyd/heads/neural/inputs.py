@@ -8,7 +8,6 @@ from torch import Tensor
 from wtyd.data.histories import Histories
 from wtyd.heads import linear
 from wtyd.heads.examples import HeadInputs
-from wtyd.inference.encoders.order import log_amounts
 
 CONTEXT = len(linear.FEATURES) + 4  # columns, before the covariates
 
@@ -32,7 +31,7 @@ class Reading:
             inputs.p_alive.clamp(1e-4, 1 - 1e-3).logit(),
             (inputs.rate_if_alive * gap).clamp(min=1e-3).log(),
             (histories.silence * inputs.rate_if_alive + 0.1).log(),
-            log_amounts(histories)[0],
+            histories.log_amounts[0],
         ]
         return cls(
             _on_the_clock(inputs), torch.cat([linear.features(inputs), torch.stack(own, 1), histories.covariates], 1)

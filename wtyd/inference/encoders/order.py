@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from wtyd.data.histories import Histories
 
@@ -18,20 +19,28 @@ def order_features(histories: Histories, gap: Tensor) -> Tensor:
     They are the latest ITTs over the customer's mean ITT, the purchases in the last part of their life over their
     share, the purchases in the last few typical gaps, and the latest amounts over the customer's usual one.
     """
-    count, owner = histories.frequency, histories.owner
-    from_last = count[owner] - histories.position
-    ago = histories.total_time[owner] - histories.elapsed
+    count, end = histories.frequency, histories.start + histories.frequency
     mean_gap = (histories.recency + gap / 4) / (count + 0.25)
 
-    columns = []
-    for latest in LATEST_GAPS:
-        own = (from_last <= latest).double()
-        columns.append(((histories.sum(histories.gaps * own) / mean_gap + 0.25) / (histories.sum(own) + 0.25)).log())
+    def latest(values: Tensor, most: int) -> Tensor:
+        """[most, B] the values [G] of each customer's last gap, of the one before it, and so on; then zeros."""
+        back = torch.arange(most, device=count.device)[:, None]
+        return pad(values, (1, 0)).take((end - back) * (back < count))
+
+    columns, latest_gaps = [], latest(histories.gaps, max(LATEST_GAPS))
+    for most in LATEST_GAPS:
+        columns.append(((latest_gaps[:most].sum(0) / mean_gap + 0.25) / (count.clamp(max=most) + 0.25)).log())
+    total_time = histories.by_gap(histories.total_time)
+    ago = total_time - histories.elapsed
+
+    def purchases_within(days: Tensor) -> Tensor:
+        running = pad(ago < days, (1, 0)).cumsum(0)
+        return (running.index_select(0, end) - running.index_select(0, histories.start)).double()
+
     for share in SHARES_OF_LIFE:
-        recent = histories.sum((ago < share * histories.total_time[owner]).double())
-        columns.append(((recent + 0.5) / (share * count + 0.5)).log())
-    columns += [histories.sum((ago < multiple * gap).double()).log1p() for multiple in TYPICAL_GAPS]
-    columns.append(histories.sum(relative_amounts(histories) * (from_last <= 3)) / 3)
+        columns.append(((purchases_within(share * total_time) + 0.5) / (share * count + 0.5)).log())
+    columns += [purchases_within(multiple * gap).log1p() for multiple in TYPICAL_GAPS]
+    columns.append(latest(relative_amounts(histories), 3).mean(0))
     return torch.stack(columns, 1).float()
 
 
@@ -61,16 +70,7 @@ def order_tokens(histories: Histories, gap: Tensor, length: int) -> tuple[Tensor
     return tokens, last
 
 
-def log_amounts(histories: Histories) -> tuple[Tensor, Tensor]:
-    """[B] each customer's mean log amount, and [G] that of each repeat purchase. Both are NaN where none was paid."""
-    first, repeats = (
-        torch.where(each > 0, each, torch.nan).log() for each in (histories.first_amount, histories.repeat_amounts)
-    )
-    known = first.isfinite() + histories.sum(repeats.isfinite().double())
-    return (first.nan_to_num(0) + histories.sum(repeats.nan_to_num(0))) / known, repeats
-
-
 def relative_amounts(histories: Histories) -> Tensor:
     """[G] the log of each repeat purchase's amount over the customer's usual one; zero where it is unknown."""
-    usual, repeats = log_amounts(histories)
-    return (repeats - usual[histories.owner]).nan_to_num(0).clamp(-3, 3)
+    usual, repeats = histories.log_amounts
+    return (repeats - histories.by_gap(usual)).nan_to_num(0).clamp(-3, 3)

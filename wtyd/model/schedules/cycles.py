@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from wtyd.data.histories import Histories
 from wtyd.data.periods import MONTH
 from wtyd.errors import WtydError
+from wtyd.numerics.distinct import distinct_rows
 
 STANDARD_MONTH = 31
 HALF_MONTH = 15  # a date that is up to this many days before a due date is counted from it
@@ -92,10 +92,10 @@ def standard_days(start: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 def dated_gaps(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The different gaps of daily histories: [K] their first dates, [K] their days, and [G] each gap's place."""
-    ends = (histories.now.floor() - histories.total_time)[histories.owner] + histories.elapsed
+    ends = histories.by_gap(histories.now.floor() - histories.total_time).add_(histories.elapsed)
     end, days = (each.round().long().cpu().numpy() for each in (ends, histories.gaps))
-    place, keys = pd.factorize((end << 24) + days)
-    return (keys >> 24) - (keys & (2**24 - 1)), keys & (2**24 - 1), place
+    examples, place = distinct_rows(days, end)
+    return end[examples] - days[examples], days[examples], place
 
 
 def find_cycles(histories: Histories, candidates: Sequence[str] = CANDIDATES) -> tuple[str, ...]:

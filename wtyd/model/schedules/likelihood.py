@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 from wtyd.data.histories import Histories
 from wtyd.model.schedules.cycles import dated_gaps, standard_days
 from wtyd.model.schedules.law import Schedules, log_staying
+from wtyd.numerics import fast_math
+from wtyd.numerics.distinct import distinct_rows
 from wtyd.numerics.row_sums import sum_rows
 
 TINY = 1e-30
@@ -28,10 +30,8 @@ class Spans:
     def of(cls, start: np.ndarray, days: np.ndarray, place: np.ndarray, device: torch.device) -> "Spans":
         """Span i lasts `days[place[i]]` days from the date `start[place[i]]`."""
         columns = np.stack([days, standard_days(start, days), standard_days(start, days - 1)])
-        inverse, keys = pd.factorize((columns[0] << 32) + (columns[1] << 4) + (columns[1] - columns[2]))
-        different = np.empty((3, len(keys)), np.int64)
-        different[:, inverse] = columns
-        return cls(*(torch.from_numpy(each).to(device) for each in (*different, inverse[place])))
+        examples, inverse = distinct_rows(columns[0], columns[1] - columns[0], columns[1] - columns[2])
+        return cls(*(torch.from_numpy(each).to(device) for each in (*columns[:, examples], inverse.take(place))))
 
 
 class ScheduleLikelihood:
@@ -42,9 +42,8 @@ class ScheduleLikelihood:
         self.frequencies, self.frequency_place = histories.frequency.unique(return_inverse=True)
         self.gaps = Spans.of(*dated_gaps(histories), device)
         today, silence = (each.long().cpu().numpy() for each in (histories.now.floor(), histories.silence.round()))
-        place, keys = pd.factorize((today << 24) + silence)
-        days = keys & (2**24 - 1)
-        self.silences = Spans.of((keys >> 24) - days, days, place, device)
+        examples, place = distinct_rows(today, silence)
+        self.silences = Spans.of(today[examples] - silence[examples], silence[examples], place, device)
 
     def by_node(self, schedules: Schedules) -> tuple[Tensor, Tensor]:
         """[B, C, L] at each node: the log-likelihood, and the chance that the customer will buy again."""
@@ -73,7 +72,7 @@ class ScheduleLikelihood:
             stays = stays * ~histories.has_ended[:, None, None]
             leaves = leaves * schedules.leaving_seen(histories).float()[..., None]
         either = stays + leaves
-        return log_gaps + either.log() + log_reached, stays / either
+        return either.log().add_(log_gaps).add_(log_reached), (stays / either).detach()
 
     def posterior(self, schedules: Schedules) -> "SchedulePosterior":
         log_likelihood, alive = self.by_node(schedules)
@@ -93,7 +92,7 @@ class SchedulePosterior:
 def normalized(log_mass: Tensor) -> tuple[Tensor, Tensor]:
     """[B, C, L] shares that add up to one, and [B] the log of the total. The floor keeps out slow denormal numbers."""
     top = log_mass.detach().amax((1, 2), keepdim=True)
-    mass = (log_mass - top).clamp(min=-30).exp()
+    mass = fast_math.exp(hardtanh(log_mass - top, -30, 1))
     total = mass.sum((1, 2), keepdim=True)
     return mass / total, top.flatten().double() + total.flatten().double().log()
 

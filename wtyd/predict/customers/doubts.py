@@ -1,5 +1,7 @@
 """What a model could not make use of, or may have got wrong, among the customers that it scores."""
 
+import numpy as np
+
 from wtyd.data.covariates import describe_unseen
 from wtyd.data.customers import Customers
 from wtyd.engines.options import ForecastOptions
@@ -23,7 +25,8 @@ class Doubts:
         fitted = self.fitted
         self.unseen |= fitted.coding.unseen(customers.covariate_table())
         if fitted.periods:
-            self.merged += fitted.periods.merged(customers.times, customers.is_repeat)
+            is_merged = customers.is_repeat & ~customers.repeats_in_new_periods(fitted.periods)
+            self.merged += int(np.count_nonzero(is_merged))
         if fitted.spend:
             self.freaks += find_freaks(customers, fitted.spend.large_order)
 

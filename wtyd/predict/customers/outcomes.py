@@ -1,7 +1,6 @@
 """What customers went on to buy, counted as the model counts purchases."""
 
 import numpy as np
-import torch
 
 from wtyd.data.customers import Customers
 from wtyd.predict.fitted import Fitted
@@ -9,10 +8,7 @@ from wtyd.predict.fitted import Fitted
 
 def counted_repeats(fitted: Fitted, customers: Customers) -> np.ndarray:
     """[m] true for the repeat purchases. A model in whole periods counts only the first of each period."""
-    if not fitted.periods:
-        return customers.is_repeat
-    period = fitted.periods.index(torch.tensor(customers.times)).numpy()
-    return customers.is_repeat & (np.diff(period, prepend=np.nan) != 0)
+    return customers.repeats_in_new_periods(fitted.periods) if fitted.periods else customers.is_repeat
 
 
 def count_purchases(fitted: Fitted, customers: Customers) -> tuple[np.ndarray, np.ndarray]:

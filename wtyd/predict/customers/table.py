@@ -48,6 +48,6 @@ def customer_table(
 def _next_purchase(customers: Customers, wait: np.ndarray) -> np.ndarray:
     """In whole days, where the log is dated by day."""
     window, wait = customers.window, wait.clip(max=100 * YEAR)
-    if not window.time_unit_days and not (customers.times % 1).any():
+    if not window.time_unit_days and (np.floor(customers.times) == customers.times).all():
         wait = wait.round().clip(min=1)
     return window.dates(window.cutoff + wait)
