@@ -4,10 +4,11 @@ Everything is in periods. `speed` gives the clock's speed in each period from 0 
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, ndtr, ndtri
+from scipy.special import gammaln, log_ndtr, logsumexp, ndtri
 
 
 @dataclass
@@ -27,20 +28,20 @@ class Reference:
         self.middle = self.end - self.speed / 2
 
     def parts(self, k, rate):
-        """Each component's weight, survival, and inverse survival."""
+        """Each component's weight, log survival, and inverse survival."""
         k = np.maximum((k**-4.0 + self.largest_k**-4.0) ** -0.25 if self.largest_k else k, 0.02)
         scale = np.minimum(np.log(rate) + gammaln(1 + 1 / k), np.log(30) / k + np.log(2))
         laws = [component(-np.log(rate)) for component in self.components]
         total = 1 + sum(np.exp(odds) for odds, _, _ in laws)
         habit = (
             1 / total,
-            lambda x: np.exp(-np.exp(np.minimum(k * (np.log(x) + scale), 600))),
+            lambda x: -np.exp(np.minimum(k * (np.log(x) + scale), 600)),
             lambda s: np.exp(np.minimum(np.log(-np.log(s)) / k - scale, 60)),
         )
         return [habit] + [
             (
                 np.exp(odds) / total,
-                lambda x, median=median, spread=spread: ndtr((median - np.log(x)) / spread),
+                lambda x, median=median, spread=spread: log_ndtr((median - np.log(x)) / spread),
                 lambda s, median=median, spread=spread: np.exp(np.minimum(median - spread * ndtri(s), 60)),
             )
             for odds, median, spread in laws
@@ -57,21 +58,27 @@ class Reference:
         k, rate, theta = np.exp(log_k), np.exp(log_rate), self.theta
         parts = self.parts(k, rate)
 
+        def log_survival(start, period):
+            length = self.end[period] - self.middle[start]
+            return reduce(np.logaddexp, (np.log(weight) + log_above(length) for weight, log_above, _ in parts))
+
+        openings = {start: log_survival(start, start) for start in bought}
+
         def survival(start, period):
-            return sum(weight * above(self.end[period] - self.middle[start]) for weight, above, _ in parts) + 1e-300
+            """Given that the gap outlasts its own period, which a fast habit on a fast clock all but never does."""
+            return np.exp(log_survival(start, period) - openings[start]) + 1e-300
 
         density = sum(
             shape * np.log(inverse * x) - inverse * x - gammaln(shape)
             for x, shape, inverse in ((k, theta["s_k"], theta["r_k"]), (rate, theta["s_lambda"], theta["r_lambda"]))
         )
         for a, b in pairwise(bought):
-            density = density + np.log(np.maximum(survival(a, b - 1) - survival(a, b), 1e-300) / survival(a, a))
+            density = density + np.log(np.maximum(survival(a, b - 1) - survival(a, b), 1e-300))
         born, last = bought[0], bought[-1]
         alive = self.lasts(now - born) * survival(last, now)
         waits = np.unique(np.r_[np.arange(min(every, now - last)), np.arange(0, now - last, every), now - last])
         leaves = -np.diff(self.lasts(last - born + waits))
         gone = sum(chance * survival(last, last + wait) for wait, chance in zip(waits, leaves, strict=False))
-        density = density - np.log(survival(last, last))
         return density + np.log(alive + gone), density + np.log(alive)
 
     def answers(self, bought, now, horizon, draws=20_000, size=96, seed=0):
@@ -112,7 +119,7 @@ class Reference:
         last, seen = np.full(draws, bought[-1]), np.full(draws, now)
         while len(k):
             parts = self.parts(k, rate)
-            tails = np.array([above(self.end[seen] - self.middle[last]) for _, above, _ in parts]) + 1e-300
+            tails = np.exp([log_above(self.end[seen] - self.middle[last]) for _, log_above, _ in parts]) + 1e-300
             running = np.cumsum([weight * tail for (weight, _, _), tail in zip(parts, tails, strict=True)], 0)
             pick, share = (rng.random(len(k)) * running[-1] > running).sum(0), 1 - rng.random(len(k))
             gap = np.choose(pick, [inverse(tail * share) for (_, _, inverse), tail in zip(parts, tails, strict=True)])

@@ -14,6 +14,7 @@ from wtyd import WtydError
 from wtyd.data.histories import Histories
 from wtyd.engines.choice import engine_for
 from wtyd.engines.options import ForecastOptions
+from wtyd.engines.periodic.grids import SharedGrids
 from wtyd.evaluation.additions import describe_additions
 from wtyd.model import ScheduleMixture
 from wtyd.model.schedules.cycles import Cycle, find_cycles
@@ -193,3 +194,18 @@ def test_random_buyers_who_prefer_a_weekday_have_no_cycle():
 def test_a_mixture_that_cannot_be_fitted_is_refused(members, words, message):
     with pytest.raises(WtydError, match=message):
         wtyd.fit(members, *QUICK, *words)
+
+
+def test_leaving_out_the_habit_of_those_surely_on_a_schedule_changes_no_score(monkeypatch):
+    gaps = [[7.0] * count + extra for count in (1, 4, 12, 30, 80) for extra in ([], [3.0, 11.0], [2.0, 40.0] * 8)]
+    histories = Histories.of(gaps, [sum(each) + 3 + 40 * (row % 4) for row, each in enumerate(gaps)])
+    network, options, skipped = mixture("lapses"), ForecastOptions(HORIZON, period_ends=(30, HORIZON)), []
+    network.population.assign({"s_k": 10.0, "r_k": 10.0})
+    is_outdone = SharedGrids.is_outdone
+    monkeypatch.setattr(SharedGrids, "is_outdone", lambda *given: skipped.append(is_outdone(*given)) or skipped[0])
+    quick = score(network, histories, options)
+    assert 3 <= skipped[0].sum() < len(gaps)
+    monkeypatch.setattr(SharedGrids, "is_outdone", lambda *_: torch.zeros(len(gaps), dtype=torch.bool))
+    for name, values in score(network, histories, options).items():
+        if name != "habit_rate":  # which has no weight
+            np.testing.assert_allclose(quick[name], values, rtol=1e-4, atol=1e-7, err_msg=name)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 from examples import ROOT, customers_of, in_whole_days, network_of, score
-from scipy.special import logsumexp
+from scipy import stats
+from scipy.special import expit, gammaln, logsumexp
 
 from wtyd.data.histories import Histories
 from wtyd.engines.options import ForecastOptions
@@ -88,3 +89,31 @@ def test_a_rough_forecast_reaches_a_buyer_far_out_in_the_tail_of_the_rates():
     np.testing.assert_allclose(
         rough.expected, score(network, histories, ForecastOptions(90))["expected_purchases"], 0.1
     )
+
+
+@pytest.mark.parametrize("period", [1.0, 1 / 8])
+def test_lapses_in_float32_keep_their_digits_however_long_the_gap(period):
+    population = with_many_regulars().population
+    k, log_rate = torch.tensor([0.5, 3.0, 3.0]).double(), torch.tensor([0.3, 0.3, 0.002]).double().log()
+    law, start = population.period_law(k, log_rate), torch.tensor([[0.5], [7.5], [400.5], [30_000.5]]).double()
+    log_odds, log_median, spread = (each.detach().numpy() for each in population.components["lapses"](-log_rate))
+    acting = population.capped(k).numpy()
+    habit = stats.weibull_min(acting, scale=np.exp(-log_rate.numpy() - gammaln(1 + 1 / acting)))
+    lapse = stats.lognorm(spread, scale=np.exp(log_median))
+    by_habit, by_lapse = (each.sf(start.numpy()) - each.sf(start.numpy() + period) for each in (habit, lapse))
+    expected = np.log(expit(-log_odds) * by_habit + expit(log_odds) * by_lapse)
+    for dtype, tolerance in ((torch.float32, 5e-3), (torch.float64, 1e-6)):
+        found = law.log_between(start, torch.full_like(start, period), dtype)
+        np.testing.assert_allclose(found.detach(), expected, atol=tolerance)
+
+
+def test_forecast_tables_are_kept_only_once_in_steady_use_and_give_the_same_answers(monkeypatch):
+    monkeypatch.setattr("wtyd.engines.periodic.renewal_tables.CELLS_KEPT", 0)
+    tables = SharedGrids(with_many_regulars().population).forecasts(0, TODAY, 90, crude=False, steady=True)
+    weight, age = torch.rand(50, tables.tables.nodes), torch.linspace(0.5, 300, 50).double()
+    first, held = tables.average(weight, age), []
+    for _ in range(3):
+        held.append(tables.nbytes)
+        order = torch.randperm(50)
+        np.testing.assert_allclose(tables.average(weight[order], age[order]), first[:, order], rtol=1e-4)
+    assert held[0] == held[1] < held[2] == tables.nbytes

@@ -45,29 +45,36 @@ class GapTables:
         self.law, self.steps, self.longest_pause = law, steps, longest_pause
         self._log_unit = law.log_survival(law.k.new_tensor(0.5))
         knots, device = OCTAVES * steps.length, law.k.device
-        self._log_chances = Rows(knots * WIDTHS, device)
+        self._log_chances = Rows(2 * knots * WIDTHS, device)
         self._log_survivals, self._survivals, self._long_pauses = (Rows(knots, device) for _ in range(3))
         self._mean_survivals = Rows(OCTAVES * steps.leaving, device)
 
-    def log_chances(self, start: Tensor, width: Tensor | None, firsts: Tensor, repeats: Tensor | None = None) -> Tensor:
-        """[B, N] the summed log chances, per unit of width, of gaps that end from `start` [G] to `start + width`.
+    def log_chances(self, start: Tensor, firsts: Tensor, repeats: Tensor | None = None) -> Tensor:
+        """[B, N] on a steady clock, the summed log chances of gaps that end within a period from `start` [G].
 
-        Each customer's gaps begin at `firsts` [B], and each gap counts `repeats` times. No `width` means one period.
+        Each customer's gaps begin at `firsts` [B], and each gap counts `repeats` times.
         """
-        keys, weights = self._knots(start[:, None])
-        if repeats is not None:
-            weights = weights * repeats[:, None]
-        if width is None:
-            keys = keys * WIDTHS - LOWEST_OCTAVE * self.steps.width
-        else:
-            narrower, share = octave_place(width.clamp(NARROWEST, 2**10)[:, None], self.steps.width)
-            keys, share = keys * WIDTHS + narrower, share.float()
-            keys, weights = torch.cat([keys, keys + 1], 1), torch.cat([weights * (1 - share), weights * share], 1)
+        knots, weights = self._knots(start[:, None])
+        keys = 2 * (knots * WIDTHS - LOWEST_OCTAVE * self.steps.width)
+        weights = weights if repeats is None else weights * repeats[:, None]
         return _read(self._log_chances, self._log_chance_rows, keys, weights, firsts)
 
-    def log_survival(self, lengths: Tensor, firsts: Tensor | None = None) -> Tensor:
-        """[B, N] at `lengths` [B]; or summed over runs of `lengths` [G] that begin at `firsts` [B]."""
-        return _read(self._log_survivals, self._log_survival_rows, *self._knots(lengths[:, None]), firsts)
+    def log_chances_given(self, opening: Tensor, start: Tensor, width: Tensor, firsts: Tensor) -> Tensor:
+        """The same on an uneven clock, per unit of the last period's `width`, for gaps that outlast their `opening`."""
+        # A gap that ends straight after its opening has rows of its own, with the survival divided out. At a fast and
+        # sharp node both logs are huge, and their difference would be lost in float32.
+        is_next = (start == opening)[:, None]
+        knots, weights = self._knots(start[:, None])
+        narrower, share = octave_place(width.clamp(NARROWEST, 2**10)[:, None], self.steps.width)
+        keys, share = 2 * (knots * WIDTHS + narrower) + is_next, share.float()
+        keys, weights = torch.cat([keys, keys + 2], 1), torch.cat([weights * (1 - share), weights * share], 1)
+        log_chances = _read(self._log_chances, self._log_chance_rows, keys, weights, firsts)
+        knots, weights = self._knots(opening[:, None])
+        return log_chances.sub_(_read(self._log_survivals, self._log_survival_rows, knots, weights * ~is_next, firsts))
+
+    def log_survival(self, lengths: Tensor) -> Tensor:
+        """[B, N] at `lengths` [B]."""
+        return _read(self._log_survivals, self._log_survival_rows, *self._knots(lengths[:, None]))
 
     def survival(self, lengths: Tensor, factors: Tensor | None = None) -> Tensor:
         """[B, N] at `lengths` [B, V], times any `factors` [B, V], and added up."""
@@ -93,9 +100,17 @@ class GapTables:
         return torch.cat([below, above], 1), torch.cat([1 - share, share], 1)
 
     def _log_chance_rows(self, keys: Tensor) -> Tensor:
+        """A key holds the knots of the start and the width, and is odd if the gap is known to last to its start."""
+
         def rows(some: Tensor) -> Tensor:
-            start, width = self._lengths(some // WIDTHS), octave_knot(some % WIDTHS, self.steps.width)[:, None]
-            return self._relative(self.law.log_between(start, width, self.steps.dtype)) - width.log().float()
+            start = self._lengths(some // 2 // WIDTHS)
+            width = octave_knot(some // 2 % WIDTHS, self.steps.width)[:, None]
+            log_chance = self.law.log_between(start, width, self.steps.dtype)
+            log_given = self._log_unit.to(log_chance.dtype)
+            if len(known := (some % 2).nonzero()[:, 0]):
+                log_survival = self.law.log_survival(start[known], self.steps.dtype)
+                log_given = log_given.expand_as(log_chance).index_copy(0, known, log_survival)
+            return (log_chance - log_given).clamp(min=-1e9).float() - width.log().float()
 
         return self._in_runs(rows, keys)
 
@@ -126,10 +141,8 @@ class GapTables:
         return octave_knot(knots, self.steps.length)[:, None]
 
     def _exact_log_survival(self, lengths: Tensor) -> Tensor:
-        return self._relative(self.law.log_survival(lengths, self.steps.dtype))
-
-    def _relative(self, log_chance: Tensor) -> Tensor:
-        return (log_chance - self._log_unit.to(log_chance.dtype)).clamp(min=-1e9).float()
+        log_survival = self.law.log_survival(lengths, self.steps.dtype)
+        return (log_survival - self._log_unit.to(log_survival.dtype)).clamp(min=-1e9).float()
 
     def _in_runs(self, rows: Callable[[Tensor], Tensor], keys: Tensor) -> Tensor:
         runs = [rows(some) for some in keys.split(CELLS_AT_ONCE // len(self._log_unit) + 1)]

@@ -123,7 +123,7 @@ class SharedGrids:
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)
-                error = posterior.error
+                error = tables.error(posterior, timeline.histories)
                 if rival is not None:
                     missed = _most_missed(timeline.histories, level)
                     error = error * (posterior.log_likelihood + missed - rival[rows]).sigmoid()
@@ -146,9 +146,7 @@ class SharedGrids:
         days = self.population.structure.periods.days
         lengths = (histories.gaps / days).round_().long()
         seen = lengths.bincount().nonzero()[:, 0]
-        log_chances = self.tables(0).gaps.log_chances(
-            seen.double() - 0.5, None, torch.arange(len(seen), device=seen.device)
-        )
+        log_chances = self.tables(0).gaps.log_chances(seen.double() - 0.5, torch.arange(len(seen), device=seen.device))
         best = rival.new_zeros(int(seen[-1]) + 1).index_copy_(0, seen, log_chances.amax(1).double() - math.log(days))
         return rival > histories.sum(best.index_select(0, lengths)) + _most_missed(histories, 0) + OUTDONE
 

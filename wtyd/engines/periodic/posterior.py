@@ -30,9 +30,15 @@ class SharedPosterior:
     p_alive: Tensor  # [B]
     given_alive: Tensor  # [B, N] float32, up to a factor
     alive_total: Tensor  # [B], that factor
-    rate: Tensor  # [B]
-    regularity: Tensor  # [B]
-    error: Tensor  # [B]
+    means: Tensor  # [B, M] of the `Tables.moments`. A fit has the first alone
+
+    @property
+    def rate(self) -> Tensor:
+        return self.means[:, 1]
+
+    @property
+    def regularity(self) -> Tensor:
+        return self.means[:, 2]
 
 
 class Tables:
@@ -49,6 +55,7 @@ class Tables:
         self.moments = (
             torch.cat([torch.stack([torch.ones_like(k), rate, population.capped(k)]), grid.error.T]).detach().float()
         )
+        """[M, N] one, the rate, the k that acts, and the grid's errors."""
 
     def posterior(self, theta: Theta, timeline: Timeline, fitting: bool = False) -> SharedPosterior:
         """`theta` may hold one value for everyone. When `fitting`, the prior adds up to one on the grid."""
@@ -62,26 +69,30 @@ class Tables:
         censored, gone = self.gaps.log_survival(timeline.reached(timeline.quiet)), self._gone(leaving, timeline)
         if not steady:  # the last gap, like the others, is known to outlast the period in which it began
             dates, date = timeline.last_dates
-            log_opening = self.gaps.log_survival(timeline.clock.speed(dates) / 2)
+            log_opening = self.gaps.log_survival(timeline.clock.end(dates) - timeline.clock.middle(dates))
             censored -= pick_rows(log_opening, date)
             if gone is not None:
                 gone *= pick_rows(fast_math.exp(log_opening.clamp(-40, 40), -1), date)
         at_once = leaving.at_once.float()[:, None]
         gone = at_once.repeat(1, self.nodes) if gone is None else gone.add_(at_once)
 
-        log_alive, log_gone, alive, with_alive, with_gone = sum_over_nodes(joint, censored, gone, self.moments)
+        moments = self.moments[:1] if fitting else self.moments
+        log_alive, log_gone, alive, with_alive, with_gone = sum_over_nodes(joint, censored, gone, moments)
         log_alive = log_alive + leaving.log_stayed
         log_total = torch.logaddexp(log_alive, log_gone)
         per_day = histories.frequency * -math.log(timeline.days) + (0 if steady else histories.sum(width.log()))
         with torch.no_grad():
-            p_alive = (log_alive - log_total).exp()
+            share_alive = (log_alive - log_total).exp()
             if_gone, if_alive = (each / each[:, :1].clamp(min=1e-300) for each in (with_gone, with_alive))
-            means = torch.lerp(if_gone, if_alive, p_alive[:, None])
-            p_alive = p_alive * ~histories.has_ended  # their whole posterior is in the part called alive
-            column = torch.bucketize(histories.frequency / self.grid.gaps, means.new_tensor(SHARES[:-1]).float())
-            error = means[:, 3:].gather(1, column[:, None])[:, 0]
+            means = torch.lerp(if_gone, if_alive, share_alive[:, None])
+            p_alive = share_alive * ~histories.has_ended  # their whole posterior is in the part called alive
         log_likelihood = log_total + leaving.log_reached + per_day
-        return SharedPosterior(log_likelihood, p_alive, alive, with_alive[:, 0], means[:, 1], means[:, 2], error)
+        return SharedPosterior(log_likelihood, p_alive, alive, with_alive[:, 0], means)
+
+    def error(self, found: SharedPosterior, histories: Histories) -> Tensor:
+        """[B] a bound on the relative error that the grid leaves."""
+        column = torch.bucketize(histories.frequency / self.grid.gaps, found.means.new_tensor(SHARES[:-1]).float())
+        return found.means[:, 3:].gather(1, column[:, None])[:, 0]
 
     def long_pause(self, found: SharedPosterior, timeline: Timeline) -> Tensor:
         """[B] the chance of being in a long pause, for someone alive."""
@@ -93,13 +104,12 @@ class Tables:
     ) -> Tensor:
         """[B, N] the log chance of each customer's finished gaps."""
         if not steady:
-            log_chances = self.gaps.log_chances(start, width, histories.start)
-            return log_chances.sub_(self.gaps.log_survival(opening, histories.start))
+            return self.gaps.log_chances_given(opening, start, width, histories.start)
         if not fitting:
-            return self.gaps.log_chances(start, None, histories.start)
+            return self.gaps.log_chances(start, histories.start)
         # A fit meets the same histories many times, so it pays to count their equal gaps.
         examples, repeats, first_gap = histories.different_gaps
-        return self.gaps.log_chances(start.index_select(0, examples), None, first_gap, repeats)
+        return self.gaps.log_chances(start.index_select(0, examples), first_gap, repeats)
 
     def _gone(self, leaving: Leaving, timeline: Timeline) -> Tensor | None:
         """[B, N] the chance of the silence and of leaving in it, after its first period."""

@@ -89,7 +89,7 @@ class SharedGrid:
         if renewal.regularity.per_customer:
             prior = population.heterogeneity.regularity(theta)
             shape = prior.nearest_gamma().shape.item()
-            low, knee, sharpest, high = np.clip(_quantiles(prior, tail, 0.02, 0.97), *K_SPAN)
+            low, knee, sharpest, high = np.clip(_quantiles(prior, np.array([tail, 0.02, 0.97, 1 - tail])), *K_SPAN)
             # The likelihood flattens out below this, though that of a long history does so much later.
             knee = min(max(knee, 0.03 if largest_k and gaps >= LONG_HISTORY else 0.2), high)
             low, knee, high = np.log([low, knee, high]) + margin / 2 * np.array([-1, -1, 1])
@@ -120,12 +120,12 @@ class SharedGrid:
         acting_k = population.capped(torch.from_numpy(log_k).exp()).clamp(min=SMALLEST_K)
         fastest = fastest_log_rate(renewal, acting_k.to(population.device)).cpu().numpy()
         fastest -= math.log(population.structure.periods.days)
+        chances = np.stack([tails, np.full_like(tails, 0.01), 1 - tails.clip(max=fast_tail)])
+        lows, knees, highs = np.log(_quantiles(prior, chances)) + margin * np.array([[-1], [-1], [1]])
         for row, each in enumerate(worth):
             if row in left_out:
                 continue
-            low, knee, _, high = np.log(_quantiles(prior, tails[row], 0.01, 0.5)) + margin * np.array([-1, -1, 0, 1])
-            if fast_tail < tails[row]:
-                high = math.log(_quantiles(prior, fast_tail, 0.01, 0.5)[-1]) + margin
+            low, knee, high = lows[row], knees[row], highs[row]
             knee = min(max(knee, -math.log(4 * population.structure.span)), high)  # a slower rate is hardly seen
             step = spacing / math.sqrt(shape + gaps * max(min(each, most[0]), 0.5))
             step = max(step / (1 if len(worth) > 1 else 2), (high - knee) / MOST_RATES / math.sqrt(gaps))
@@ -186,8 +186,8 @@ class SharedGrid:
         )
 
 
-def _quantiles(prior: Distribution, tail: float, lower: float, upper: float) -> np.ndarray:
-    return prior.quantile(torch.tensor([tail, lower, upper, 1 - tail], dtype=torch.float64, device="cpu")).numpy()
+def _quantiles(prior: Distribution, chances: np.ndarray) -> np.ndarray:
+    return prior.quantile(torch.from_numpy(chances.flatten())).numpy().reshape(chances.shape)
 
 
 def _past_the_cap(largest_k: float | None, shape: float, gaps: int) -> Stretch:
@@ -221,7 +221,9 @@ def _at_extreme_rates(span: float, log_fastest: float, shape: float, gaps: int, 
     def stretch(log_rate: np.ndarray) -> np.ndarray:
         possible = 2 * FEWEST_GAPS + 2 * span * np.exp(log_rate.clip(max=10))
         felt = worth - max(worth - 4, 0) * expit(6 * (log_rate - log_fastest))
-        return np.sqrt((shape + worth * gaps) / (shape + felt * (gaps**-4.0 + possible**-4) ** -0.25))
+        return np.sqrt(
+            (shape + worth * gaps) / (shape + felt / np.sqrt(np.sqrt(gaps**-4.0 + 1 / np.square(np.square(possible)))))
+        )
 
     return stretch
 

@@ -120,8 +120,17 @@ class PeriodicSurface:
             for number, rows in enumerate(pieces)
             if number % ranks == self.processes.rank
         }
-        self._schedule_likelihoods: dict[int, ScheduleLikelihood] = {}  # by piece
+        self._schedule_likelihoods: dict[int | None, ScheduleLikelihood] = {}
         self._on_schedule: dict[int, SchedulePosterior] = {}  # by piece; the Newton steps do not change it
+
+    def _schedule_likelihood(self, piece: int | None = None) -> ScheduleLikelihood:
+        """Of one piece on the device, or of all the histories on the CPU."""
+        if piece is not None and len(self.pieces[piece][0]) == len(self.histories) and self.pieces[piece][1].is_cpu:
+            piece = None
+        if piece not in self._schedule_likelihoods:
+            histories = self.histories if piece is None else self.pieces[piece][0]
+            self._schedule_likelihoods[piece] = ScheduleLikelihood(histories)
+        return self._schedule_likelihoods[piece]
 
     def lay_out(self, grid: SharedGrid | None = None) -> None:
         """Fit the grid to the population as it now is, and to the customer who made the median purchase."""
@@ -132,7 +141,7 @@ class PeriodicSurface:
         population, frequency = self.population, self.histories.frequency
         habitual = frequency
         if population.schedules:
-            on_schedule = ScheduleLikelihood(self.histories).posterior(copy.deepcopy(population.schedules).cpu())
+            on_schedule = self._schedule_likelihood().posterior(copy.deepcopy(population.schedules).cpu())
             is_scheduled = beats_poisson(self.histories, on_schedule.log_likelihood)
             habitual = frequency * ~is_scheduled
         gaps = int(np.clip(np.median(habitual.repeat_interleave(habitual)) if habitual.any() else 0, 3, 24))
@@ -150,7 +159,8 @@ class PeriodicSurface:
         """Move the model to the top. Any schedules and the habit take turns."""
         if (schedules := self.population.schedules) is None:
             return self._maximize_habit(steps)
-        fit = ScheduleFit(self.histories, self.repeats, None if self.allowed is None else self.allowed.any(1))
+        allowed = None if self.allowed is None else self.allowed.any(1)
+        fit = ScheduleFit(self._schedule_likelihood(), self.repeats, allowed)
         enough, top = max(ROUND_TOLERANCE * self.tolerance, 1.0), None
         for _ in range(MOST_ROUNDS):
             with torch.no_grad():
@@ -218,9 +228,7 @@ class PeriodicSurface:
         for number in numbers:
             histories, repeats = self.pieces[number]
             if population.schedules and number not in self._on_schedule:
-                if number not in self._schedule_likelihoods:
-                    self._schedule_likelihoods[number] = ScheduleLikelihood(histories)
-                self._on_schedule[number] = self._schedule_likelihoods[number].posterior(population.schedules)
+                self._on_schedule[number] = self._schedule_likelihood(number).posterior(population.schedules)
             coordinates = population.coordinates(histories)
             theta = population.theta(coordinates[:1] if population.is_uniform else coordinates)
             timeline = population.timeline(histories)

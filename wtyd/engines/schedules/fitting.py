@@ -7,7 +7,6 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from wtyd.data.histories import Histories
 from wtyd.inference.mle.free_values import EFFECT_PRECISION
 from wtyd.model.schedules.law import SHAPE, Schedules
 from wtyd.model.schedules.likelihood import ScheduleLikelihood, mixed, normalized
@@ -17,14 +16,15 @@ PSEUDO_CUSTOMERS = 0.02  # at each node, so that none is ruled out for good
 
 
 class ScheduleFit:
-    """For histories that each stand for `repeats` [B] customers. It runs on the CPU, so that all ranks agree exactly.
+    """For the `likelihood` of histories that each stand for `repeats` [B] customers.
 
+    It runs on the CPU, so that all ranks agree exactly.
     The covariates that are not `allowed` [covariates] have no effect.
     """
 
-    def __init__(self, histories: Histories, repeats: Tensor, allowed: Tensor | None = None) -> None:
-        self.likelihood, self.repeats, self.allowed = ScheduleLikelihood(histories), repeats, allowed
-        self.covariates = histories.covariates
+    def __init__(self, likelihood: ScheduleLikelihood, repeats: Tensor, allowed: Tensor | None = None) -> None:
+        self.likelihood, self.repeats, self.allowed = likelihood, repeats, allowed
+        self.covariates = likelihood.histories.covariates
 
     def improve(self, schedules: Schedules, habit: Tensor) -> float:
         """One round, given the log-likelihoods [B] of the `habit`. Returns the nats that it gained."""

@@ -50,19 +50,26 @@ class PeriodLaw:
     def log_survival(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """A `dtype` of float32 is for the other components alone, whose chances then stop at about e^-70."""
         log_x = x.log()
-        habit = self.renewal.log_survival(log_x + self.log_rate, self.k)
-        return self._mixed(habit, [_above(log_x.to(dtype), *law) for _, *law in self.others])
+        log_habit = self.renewal.log_survival(log_x + self.log_rate, self.k)
+        if not self.others:
+            return log_habit
+        dtype = dtype or log_habit.dtype
+        return self._log_mixed(_exp(log_habit, dtype), [_above(log_x.to(dtype), *law) for _, *law in self.others])
 
     def log_between(self, start: Tensor, width: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The log chance of a length from `start` to `start + width`. For `dtype`, see `log_survival`."""
         low, high = start.log(), (start + width).log()
         before, after = (self.renewal.log_survival(each + self.log_rate, self.k) for each in (low, high))
-        habit = before + (after - before).clamp(min=-40).expm1().neg().clamp(min=TINY).log()
-        return self._mixed(habit, [_within(low, high, dtype or low.dtype, *law) for _, *law in self.others])
+        ended = (after - before).clamp(min=-40).expm1().neg()
+        if not self.others:
+            return before + ended.clamp(min=TINY).log()
+        dtype = dtype or before.dtype
+        habit = _exp(before, dtype) * ended.to(dtype).clamp(min=math.exp(_LOG_FLOORS[dtype]))
+        return self._log_mixed(habit, [_within(low, high, dtype, *law) for _, *law in self.others])
 
     def long_pause(self, age: Tensor, further: float) -> Tensor:
         """The chance that a gap which has reached `age` is no habit's, and will last over so many `further` periods."""
-        log_end, reached = (age + further).log(), self.log_survival(age).exp().clamp(min=TINY)
+        log_end, reached = (age + further).log(), fast_math.exp(self.log_survival(age)).clamp(min=TINY)
         return (sum(weight * _above(log_end, *law) for weight, *law in self.others) / reached).clamp(max=1)
 
     def between(self, start: Tensor, end: Tensor, share: Tensor, given: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -107,14 +114,16 @@ class PeriodLaw:
         hazard = (-log_survival - torch.log1p(-share)).clamp(min=TINY)
         return (self.renewal.log_quantile(hazard.log(), self.k) - self.log_rate).clamp(max=60).exp()
 
-    def _mixed(self, log_habit: Tensor, chances: list[Tensor]) -> Tensor:
-        if not chances:
-            return log_habit
-        dtype = chances[0].dtype
-        total = self.habit.to(dtype) * fast_math.exp(log_habit.to(dtype).clamp(min=_LOG_FLOORS[dtype]))
-        for (weight, _, _), chance in zip(self.others, chances, strict=True):
-            total = torch.addcmul(total, weight.to(dtype), chance)
+    def _log_mixed(self, habit: Tensor, others: list[Tensor]) -> Tensor:
+        """From an event's chance under the habit and under each other component."""
+        total = self.habit.to(habit.dtype) * habit
+        for (weight, _, _), chance in zip(self.others, others, strict=True):
+            total = torch.addcmul(total, weight.to(habit.dtype), chance)
         return total.log()
+
+
+def _exp(log_chance: Tensor, dtype: torch.dtype) -> Tensor:
+    return fast_math.exp(log_chance.to(dtype).clamp(min=_LOG_FLOORS[dtype]))
 
 
 def _above(log_x: Tensor, log_median: Tensor, spread: Tensor) -> Tensor:
@@ -132,7 +141,7 @@ def _within(low: Tensor, high: Tensor, dtype: torch.dtype, log_median: Tensor, s
     half = (high - low) / 2 * scale
     wider = half.clamp(min=torch.finfo(dtype).eps ** (1 / 3))
     chance = _erfc(distance - wider.to(dtype)) - _erfc(distance + wider.to(dtype))
-    return chance.clamp(min=0) * (half / wider / 2).to(dtype)
+    return chance.relu() * (half / wider / 2).to(dtype)
 
 
 def _erfc(x: Tensor) -> Tensor:
@@ -210,5 +219,9 @@ class Timeline:
         length = (histories.gaps / self.days).round()
         if clock.speeds is None:
             return torch.full_like(length, 0.5), length - 0.5, torch.ones_like(length)
-        to = self.bought
-        return clock.speed(to - length) / 2, clock.end(to - 1) - clock.middle(to - length), clock.speed(to)
+        opening, start = (
+            clock.speed(self.bought - length) / 2,
+            clock.end(self.bought - 1) - clock.middle(self.bought - length),
+        )
+        # A fast and sharp habit's log survival can be so large there that any rounding between the two would tell.
+        return opening, torch.where(length == 1, opening, start), clock.speed(self.bought)

@@ -31,7 +31,7 @@ class Weibull(Renewal):
         return k.log() + log_hazard - log_x - log_hazard.exp()
 
     def log_survival(self, log_x: Tensor, k: Tensor) -> Tensor:
-        return -self.log_cumulative_hazard(log_x, k).exp()
+        return -fast_math.exp(self.log_cumulative_hazard(log_x, k))
 
     def log_quantile(self, log_hazard: Tensor, k: Tensor) -> Tensor:
         return torch.addcmul(-torch.lgamma(1 + 1 / k), log_hazard, 1 / k)

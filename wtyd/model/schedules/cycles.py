@@ -5,6 +5,7 @@ nearest monthly due date, plus the days by which it misses that date. A short mo
 between two due dates. In standard days, the law of a gap does not depend on the date on which it starts.
 """
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ STANDARD_MONTH = 31
 HALF_MONTH = 15  # a date that is up to this many days before a due date is counted from it
 CANDIDATES = ("1mo", "2mo", "3mo", "6mo", "12mo", *(f"{days}d" for days in (7, 14, 21, 28, 30, 35, 42, 56, 60, 84, 90)))
 USUAL_CYCLES = ("7d", "1mo")
+_BLOCK = 1024  # of days or months that are converted together
 
 # A customer votes for the cycle that most of their gaps equal, if this share do. Weekends move many payments.
 VOTING_SHARE = 1 / 3
@@ -137,11 +139,16 @@ def _first_day(months: np.ndarray) -> np.ndarray:
 
 
 def _converted(counts: np.ndarray, unit: str, other: str) -> np.ndarray:
-    """From one of NumPy's units since 1970 to another. That is slow, so each count in the range is converted once."""
-    low, high = (counts.min(), counts.max()) if counts.size else (0, 0)
-    return (
-        np.arange(low, high + 1).astype(f"datetime64[{unit}]").astype(f"datetime64[{other}]").astype(int)[counts - low]
-    )
+    """From one of NumPy's units since 1970 to another. That is slow, so it is looked up."""
+    low, high = (int(each) // _BLOCK for each in ((counts.min(), counts.max()) if counts.size else (0, 0)))
+    return _conversions(low, high, unit, other).take(counts - low * _BLOCK)
+
+
+@functools.lru_cache(maxsize=64)
+def _conversions(low: int, high: int, unit: str, other: str) -> np.ndarray:
+    """Of all the counts in the blocks from `low` to `high`."""
+    counts = np.arange(low * _BLOCK, (high + 1) * _BLOCK)
+    return counts.astype(f"datetime64[{unit}]").astype(f"datetime64[{other}]").astype(int)
 
 
 def _months_later(dates: np.ndarray, months: np.ndarray) -> np.ndarray:

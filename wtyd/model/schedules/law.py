@@ -6,9 +6,11 @@ promotion. After each purchase they leave with a chance of their own, which is B
 beta-geometric lifetime of Fader and Hardie (2007).
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,25 +85,27 @@ class Schedules(Addition):
 
     def survival(self, cycle: Cycle, length: Tensor, pauses: bool = True) -> Tensor:
         """[K, L] the chance that a gap is longer than each whole `length` [K], in the cycle's standard days."""
-        skip, jitter, off = self.levels
-        length, reach = length.clamp(min=0).double()[:, None], min((cycle.length - 1) // 2, MOST_JITTER)
-        due = ((length + reach) / cycle.length).floor()  # the due dates that have come within reach
+        skip, _, off = self.levels
+        length, reach = length.clamp(min=0), min((cycle.length - 1) // 2, MOST_JITTER)
+        due = (length + reach) // cycle.length  # the due dates that have come within reach
         late = (length - due * cycle.length).clamp(max=reach)
 
-        def more_cycles_than(count: Tensor) -> Tensor:
-            skipped = (count - 1).clamp(min=0) / self._value("skip_scale").exp()
-            return torch.where(count > 0, skip * (1 + skipped) ** -SKIP_TAIL, 1)
+        # The chance of more cycles than each count, from -1 on.
+        skipped = torch.arange(int(due.max()) if len(due) else 0, dtype=skip.dtype, device=skip.device)[:, None]
+        beyond = skip * (1 + skipped / self._value("skip_scale").exp()) ** -SKIP_TAIL
+        more_cycles = torch.cat([skip.new_ones(2, len(skip)), beyond])
+        later = _later(reach).to(skip.device).index_select(0, late + reach)
+        on_cycle = torch.lerp(more_cycles.index_select(0, due + 1), more_cycles.index_select(0, due), later)
 
-        chances = jitter ** torch.arange(-reach, reach + 1, device=length.device).abs()[:, None]
-        later = (chances.flip(0).cumsum(0).flip(0) - chances) / chances.sum(0)
-        on_cycle = torch.lerp(more_cycles_than(due), more_cycles_than(due - 1), later[(late[:, 0] + reach).long()])
+        length = length.double()[:, None]
         off_median, sharpness = self._value("off_median").exp() * cycle.length, self._value("off_sharpness").exp()
-        survival = torch.lerp(on_cycle, _log_logistic(length, off_median, sharpness).expand_as(on_cycle), off)
+        survival = torch.addcmul(on_cycle * (1 - off), _log_logistic(length, off_median, sharpness), off)
         if not pauses:
             return survival
         pause_median = cycle.length + self._value("pause_median").exp()
         paused = _log_logistic(length, pause_median, self._value("pause_sharpness").exp())
-        return survival + self._value("pause_odds").sigmoid() * (paused - survival)
+        pause_chance = self._value("pause_odds").sigmoid()
+        return torch.addcmul(pause_chance * paused, survival, 1 - pause_chance)
 
     def leaving_seen(self, histories: Histories) -> Tensor:
         """[B, C] for someone who left after their last purchase, the chance of the end on record, or of none."""
@@ -125,6 +129,15 @@ class Schedules(Addition):
 def log_staying(a: Tensor, b: Tensor, purchases: Tensor) -> Tensor:
     """The log chance of staying on after each of so many `purchases`, if the chance of leaving is Beta(a, b)."""
     return (torch.lgamma(b + purchases) - torch.lgamma(a + b + purchases)) - (torch.lgamma(b) - torch.lgamma(a + b))
+
+
+@functools.cache
+def _later(reach: int) -> Tensor:
+    """[2 reach + 1, L] the chance that a purchase comes later than each day within `reach` of its due date."""
+    jitter = np.array(LEVELS)[:, 1]
+    chances = jitter ** abs(np.arange(-reach, reach + 1))[:, None]
+    with torch.inference_mode(False):  # or no gradient could pass by it later
+        return torch.from_numpy((chances[::-1].cumsum(0)[::-1] - chances) / chances.sum(0))
 
 
 def _log_logistic(length: Tensor, median: Tensor, power: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from torch.nn.functional import hardtanh
 
 from wtyd.data.histories import Histories
 from wtyd.model.schedules.cycles import dated_gaps, standard_days
-from wtyd.model.schedules.law import Schedules, log_staying
+from wtyd.model.schedules.law import LEVELS, Schedules, log_staying
 from wtyd.numerics import fast_math
 from wtyd.numerics.distinct import distinct_rows
-from wtyd.numerics.row_sums import sum_rows
+from wtyd.numerics.row_sums import pick_rows, sum_rows
 
 TINY = 1e-30
 
@@ -40,25 +40,40 @@ class ScheduleLikelihood:
     def __init__(self, histories: Histories) -> None:
         self.histories, device = histories, histories.gaps.device
         self.frequencies, self.frequency_place = histories.frequency.unique(return_inverse=True)
+        self._needed: dict[bool, tuple[Tensor, list[Tensor]]] = {}
         self.gaps = Spans.of(*dated_gaps(histories), device)
         today, silence = (each.long().cpu().numpy() for each in (histories.now.floor(), histories.silence.round()))
         examples, place = distinct_rows(today, silence)
         self.silences = Spans.of(today[examples] - silence[examples], silence[examples], place, device)
 
+    def _lengths(self, in_months: bool) -> tuple[Tensor, list[Tensor]]:
+        """The different lengths at which a cycle's survival is needed, and the places among them of three sets.
+
+        Those are each gap's length on the day before its last, its length, and each silence's.
+        """
+        if in_months not in self._needed:
+            gaps, silences = self.gaps, self.silences
+            sets = (gaps.days - 1, gaps.days, silences.days)
+            if in_months:
+                sets = (gaps.standard_before, gaps.standard, silences.standard)
+            different, places = torch.cat(sets).unique(return_inverse=True)
+            self._needed[in_months] = different, list(places.split([len(each) for each in sets]))
+        return self._needed[in_months]
+
     def by_node(self, schedules: Schedules) -> tuple[Tensor, Tensor]:
         """[B, C, L] at each node: the log-likelihood, and the chance that the customer will buy again."""
         histories, gaps, silences, chances, quiet = self.histories, self.gaps, self.silences, [], []
         for cycle in schedules.cycles:
-            lengths = (gaps.standard_before, gaps.standard, silences.standard)
-            if not cycle.in_months:
-                lengths = (gaps.days - 1, gaps.days, silences.days)
-            before, after, silent = schedules.survival(cycle, torch.cat(lengths)).split(list(map(len, lengths)))
+            lengths, places = self._lengths(cycle.in_months)
+            survival = schedules.survival(cycle, lengths)
+            before, after, silent = (survival.index_select(0, each) for each in places)
             chances.append(before - after)
             quiet.append(silent)
-        stays = torch.stack(quiet, 1).float().clamp(min=TINY).index_select(0, silences.place)
+        shape = (len(histories), len(schedules.cycles), len(LEVELS))
+        stays = pick_rows(hardtanh(torch.cat(quiet, 1).float(), TINY, 2), silences.place).view(shape)
         log_gaps = torch.zeros_like(stays)
         if len(gaps.place):
-            table = torch.cat(chances, 1).clamp(min=TINY).log().float()
+            table = hardtanh(torch.cat(chances, 1), TINY, 2).log().float()
             log_gaps = sum_rows(table, gaps.place, histories.start).view_as(stays)
 
         (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None, None]
@@ -66,7 +81,9 @@ class ScheduleLikelihood:
             repeats = self.frequencies[:, None, None]
         leaves, log_reached = (a / (a + b + repeats)).float(), log_staying(a, b, repeats).float()
         if is_shared:
-            leaves, log_reached = (each.index_select(0, self.frequency_place) for each in (leaves, log_reached))
+            leaves, log_reached = (
+                pick_rows(each.flatten(1), self.frequency_place).view(shape) for each in (leaves, log_reached)
+            )
         stays = stays * (1 - leaves)
         if not histories.ended.isnan().all():
             stays = stays * ~histories.has_ended[:, None, None]
