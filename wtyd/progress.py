@@ -30,5 +30,5 @@ class Progress:
             self._bar.set_postfix_str(detail)
 
     def advance(self) -> None:
-        if self._bar is not None:
-            self._bar.update()
+        if (bar := self._bar) is not None:  # another thread may end the task meanwhile
+            bar.update()

@@ -117,3 +117,20 @@ def test_forecast_tables_are_kept_only_once_in_steady_use_and_give_the_same_answ
         order = torch.randperm(50)
         np.testing.assert_allclose(tables.average(weight[order], age[order]), first[:, order], rtol=1e-4)
     assert held[0] == held[1] < held[2] == tables.nbytes
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("additions", [("lapses",), ("anniversary",), ("lapses", "anniversary", "dormancy")])
+def test_a_gap_that_no_component_can_explain_has_a_finite_chance_and_gradient(additions, dtype):
+    population = in_whole_days(network_of(), *additions).population
+    values = [each.values for each in population.additions().values()]
+    for each in population.additions().values():
+        each.values.data[-1] = each.low[-1]  # the narrowest spread
+    k, log_rate = (
+        torch.cartesian_prod(torch.tensor([1e-3, 1, 12, 600]), torch.tensor([-400.0, -5, 0, 8, 40])).double().T
+    )
+    law, start = population.period_law(k, log_rate), torch.tensor([[0.5], [40.5], [1e6]]).double()
+    logs = torch.cat([law.log_between(start, torch.ones_like(start), dtype), law.log_survival(start, dtype)])
+    assert logs.isfinite().all()
+    assert (logs[2] - law.log_survival(start.new_tensor(3.0), dtype) < -10).all(), "Two floors made it likely."
+    assert torch.cat(torch.autograd.grad(logs.sum(), values)).isfinite().all()

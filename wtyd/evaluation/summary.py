@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ from wtyd.engines.renewal.lifetime_purchases import lifetime_purchases
 from wtyd.evaluation.additions import describe_additions
 from wtyd.evaluation.assessment import SAMPLE, Assessment, assess
 from wtyd.evaluation.backtest.latest import backtest_latest
-from wtyd.inference.parallel import ProcessGroup, one_thread
+from wtyd.inference.parallel import ProcessGroup
 from wtyd.predict.business.last_year import LastYear
 from wtyd.predict.business.layout import Layout
 from wtyd.predict.business.newcomer_value import newcomer_value
@@ -128,12 +127,11 @@ def _with_backtest(
     def backtest(sample: Customers) -> Assessment | None:
         return backtest_latest(fitted, thin(sample, BACKTEST_CUSTOMERS), options, processes)
 
-    if base.rows > SAMPLE or processes.size > 1 or processes.threads < 2:
+    if base.rows > SAMPLE:
         everyone = score_everyone()
         return everyone, backtest(everyone.sample)
-    with one_thread(), ThreadPoolExecutor(1) as pool:
-        earlier = pool.submit(backtest, Customers.concatenate(list(base.blocks())))
-        return score_everyone(), earlier.result()
+    with processes.in_background(partial(backtest, Customers.concatenate(list(base.blocks())))) as backtested:
+        return score_everyone(), backtested()
 
 
 def _lifetime_purchases(fitted: Fitted) -> dict[str, float | str] | None:

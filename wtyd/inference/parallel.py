@@ -73,6 +73,18 @@ class ProcessGroup:
         """As `threaded`, for work that may `gather`. Several processes take the items in turn, and so keep in step."""
         return self.threaded(work, items) if self.size == 1 else [work(item) for item in items]
 
+    @contextmanager
+    def in_background(self, work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+        """Start `work` on a spare core, and yield what waits for its result. Without one, that does the work itself.
+
+        Several processes have none to spare, since the work may `gather`.
+        """
+        if self.size > 1 or self.threads < 2:
+            yield work
+            return
+        with one_thread(), ThreadPoolExecutor(1) as pool:
+            yield pool.submit(work).result
+
     def gather(self, own: list[Item]) -> list[Item]:
         """Every process's items, in order of rank."""
         if self.size == 1:

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -37,11 +38,12 @@ def prepare(source: Any, target: str | os.PathLike[str], settings: LogSettings) 
         if is_store(source):
             raise WtydError("That is already a history store. Give it to train or predict as it is.")
         earlier = _earlier_store(target, inputs(source, settings))
-        stamp = fingerprint(source, settings)
-        if stamp and stamp == earlier.get("fingerprint") and (store := _intact(target, earlier)):
-            store.reused = True
-            return store
-        return _build(source, target, settings, stamp)
+        with ThreadPoolExecutor(1) as pool:
+            stamp = pool.submit(fingerprint, source, settings).result  # a new store needs it only at its end
+            if (known := earlier.get("fingerprint")) and known == stamp() and (store := _intact(target, earlier)):
+                store.reused = True
+                return store
+            return _build(source, target, settings, stamp)
 
 
 @contextmanager
@@ -54,7 +56,7 @@ def open_store(source: Any, settings: LogSettings, keep_at: Path | None = None) 
             if is_store(source):
                 store = _ready_made(source if isinstance(source, Path) else _saved(source, temporary), settings)
             else:
-                store = prepare(source, keep_at, settings) if keep_at else _build(source, temporary, settings, None)
+                store = prepare(source, keep_at, settings) if keep_at else _build(source, temporary, settings)
         yield store
 
 
@@ -90,14 +92,16 @@ def _intact(target: Path, metadata: dict[str, Any]) -> Store | None:
     return store if store.customers == metadata["reading"]["customers"] else None
 
 
-def _build(source: Source, target: Path, settings: LogSettings, stamp: str | None) -> Store:
+def _build(
+    source: Source, target: Path, settings: LogSettings, stamp: Callable[[], str | None] = lambda: None
+) -> Store:
     if taken := [name for name in settings.covariates if name in (*RESERVED, ENDED)]:
         raise WtydError(f"data.covariates cannot hold {taken[0]!r}, which the store uses. Rename the column.")
     reading = Reading()
 
     def describe(outline: Outline) -> dict[str, Any]:
         tell_of_customers(settings, reading)
-        return {"fingerprint": stamp} | store_metadata(settings, reading, outline)
+        return {"fingerprint": stamp()} | store_metadata(settings, reading, outline)
 
     with atomic_path(target) as partial, scratch_folder() as scratch:
         read = fec.read_orders if settings.format == "fec" else Orders

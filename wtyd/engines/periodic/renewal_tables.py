@@ -76,25 +76,26 @@ class RenewalTables:
         return ((cuts[:, None] - edges[:-1]) / edges.diff()).clamp(0, 1).diff(dim=0).float()
 
     def average(self, weight: Tensor, age: Tensor, kind: Kind = "by_cell") -> Tensor:
-        """[C, B] the tables' columns under `weight` [B, N], with two products for each run of like `age`.
+        """[C, B] the tables' columns under `weight` [B, N], quickest for customers in order of `age`.
 
         They are the first purchase's chance in each cell, then the expected purchases in each of the I. `by_count`
         they are, for each of `counts`, the chance of so many purchases, and two partial moments of the last one's time.
         `first` gives the first purchase's chances alone.
         """
         below, share = octave_place(age + AGE_OFFSET, self.steps)
-        knots, sizes = (each.tolist() for each in below.unique_consecutive(return_counts=True))
-        younger, older = weight.new_empty(2, len(weight), self._width(kind))
+        # Everyone reads an even knot and an odd one. So neighbours who lie on either side of a knot share a product.
+        by_parity = weight.new_empty(2, len(weight), self._width(kind))
         readers: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)  # by knot: weights, and where to write
-        for knot, part, *sides in zip(
-            knots, weight.split(sizes), younger.split(sizes), older.split(sizes), strict=True
-        ):
-            for side, out in enumerate(sides):
-                readers[knot + side].append((part, out))
+        for parity, out in enumerate(by_parity):
+            own = below + (below + parity) % 2
+            knots, sizes = (each.tolist() for each in own.unique_consecutive(return_counts=True))
+            for knot, part, result in zip(knots, weight.split(sizes), out.split(sizes), strict=True):
+                readers[knot].append((part, result))
         for knot, columns in self._at_knots(sorted(readers), kind, len(weight)):
-            for part, out in readers[knot]:
-                torch.mm(part, columns, out=out)
-        return younger.lerp_(older, share.float()[:, None]).T.contiguous()
+            for part, result in readers[knot]:
+                torch.mm(part, columns, out=result)
+        share_of_odd = torch.where(below % 2 == 0, share, 1 - share).float()
+        return by_parity[0].lerp_(by_parity[1], share_of_odd[:, None]).T.contiguous()
 
     def _width(self, kind: Kind) -> int:
         return {

@@ -160,10 +160,13 @@ class MixtureEngine(PeriodicEngine):
         theta, habit = remaining.theta_of(population, histories, rows), _of_habit(own)
         who, cycle = (own["alive_by_cycle"] > FAINT_CYCLE).nonzero().T
         alive, rate, churn = (own[f"{name}_by_cycle"][who, cycle] for name in ("alive", "rate", "churn"))
+        a, b = churn.T
+        log_beta = torch.lgamma(b) - torch.lgamma(a + b)
 
         def gone(log_days: Tensor) -> Tensor:
             wait = log_days.exp()
-            staying = log_staying(churn[:, 0], churn[:, 1], (rate * wait[who] - 0.5).clamp(min=0)).exp()
+            later_b = b + (rate * wait.index_select(0, who) - 0.5).clamp(min=0)
+            staying = (torch.lgamma(later_b) - torch.lgamma(a + later_b) - log_beta).exp()  # as in `log_staying`
             on_schedule = torch.zeros_like(wait).index_add_(0, who, alive * staying)
             by_habit = population.lifetime.survival(theta, age, bought, wait, habit["rate_if_alive"] * wait)
             return 1 - on_schedule - habit["p_alive"] * by_habit

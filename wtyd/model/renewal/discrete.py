@@ -24,6 +24,7 @@ SURE = 30.0  # a habit with this cumulative hazard in half a period buys in ever
 SMALLEST_K = 0.02  # below this, gaps of a period or more all follow much the same power law
 TINY = 1e-300
 _LOG_FLOORS = {torch.float64: -690.0, torch.float32: -70.0}  # of the chance of a component
+_SURVIVAL_MARGIN = 22.0  # nats. With equal floors, any gap would seem certain wherever its opening was at the floor too
 _SUMMED = 8  # periods of a mean gap that are summed; the rest is an integral
 
 
@@ -48,13 +49,14 @@ class PeriodLaw:
         ]
 
     def log_survival(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """A `dtype` of float32 is for the other components alone, whose chances then stop at about e^-70."""
+        """A `dtype` of float32 is quicker where there are other components, but has a far higher floor."""
         log_x = x.log()
         log_habit = self.renewal.log_survival(log_x + self.log_rate, self.k)
         if not self.others:
             return log_habit
         dtype = dtype or log_habit.dtype
-        return self._log_mixed(_exp(log_habit, dtype), [_above(log_x.to(dtype), *law) for _, *law in self.others])
+        habit = _exp(log_habit, dtype, _SURVIVAL_MARGIN)
+        return self._log_mixed(habit, [_above(log_x.to(dtype), *law) for _, *law in self.others])
 
     def log_between(self, start: Tensor, width: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The log chance of a length from `start` to `start + width`. For `dtype`, see `log_survival`."""
@@ -64,7 +66,7 @@ class PeriodLaw:
         if not self.others:
             return before + ended.clamp(min=TINY).log()
         dtype = dtype or before.dtype
-        habit = _exp(before, dtype) * ended.to(dtype).clamp(min=math.exp(_LOG_FLOORS[dtype]))
+        habit = (_exp(before, dtype) * ended.to(dtype)).clamp(min=math.exp(_LOG_FLOORS[dtype]))
         return self._log_mixed(habit, [_within(low, high, dtype, *law) for _, *law in self.others])
 
     def long_pause(self, age: Tensor, further: float) -> Tensor:
@@ -122,8 +124,8 @@ class PeriodLaw:
         return total.log()
 
 
-def _exp(log_chance: Tensor, dtype: torch.dtype) -> Tensor:
-    return fast_math.exp(log_chance.to(dtype).clamp(min=_LOG_FLOORS[dtype]))
+def _exp(log_chance: Tensor, dtype: torch.dtype, margin: float = 0.0) -> Tensor:
+    return fast_math.exp(log_chance.to(dtype).clamp(min=_LOG_FLOORS[dtype] + margin))
 
 
 def _above(log_x: Tensor, log_median: Tensor, spread: Tensor) -> Tensor:

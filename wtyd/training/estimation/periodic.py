@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from wtyd.engines.continuous.surface import ContinuousSurface
 from wtyd.engines.periodic.surface import PeriodicSurface
 from wtyd.engines.renewal.engine import Precision
 from wtyd.errors import WtydError
-from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester
+from wtyd.evaluation.backtest.backtester import REFIT, Backtest, Backtester, figure_of_each
 from wtyd.evaluation.backtest.errors import beside_baselines, model_error
 from wtyd.evaluation.selection.additions import Selection, select_additions
 from wtyd.heads.examples import HeadTrainer
@@ -33,7 +34,7 @@ from wtyd.model.population import Population
 from wtyd.model.schedules.cycles import USUAL_CYCLES, find_cycles
 from wtyd.model.structure import EventCalendar, Structure
 from wtyd.predict.fitted import Fitted
-from wtyd.predict.record import EventEffect
+from wtyd.predict.record import BacktestResult, EventEffect
 from wtyd.predict.uncertainty.parameters import Z95
 from wtyd.training.estimation.conclusion import concluded
 from wtyd.training.estimation.head import with_head
@@ -72,30 +73,39 @@ def estimate_periodic(
         selection = select_additions(network, backtester, settings.additions)
         fitted = fitted.with_record(choices=selection.choices)
 
-    with processes.progress.task("Maximizing the likelihood"):
-        surface = _final_surface(selection, histories, len(backtester.sample), settings, processes)
+    with processes.in_background(partial(_for_errors, backtester, selection.backtests)) as for_errors:
+        with processes.progress.task("Maximizing the likelihood"):
+            fitted = _fitted_to_everyone(fitted, selection, backtester, histories, stream)
+        with processes.progress.task("Teaching a head"):
+            fitted = with_head(fitted, backtester, selection.backtests, head_trainer)
+        with processes.progress.task("Measuring errors"):
+            results, unused = for_errors()
+    return fitted.with_record(backtests=results, model_error=model_error(fitted, unused)) if results else fitted
+
+
+def _fitted_to_everyone(
+    fitted: Fitted, selection: Selection, backtester: Backtester, histories: Histories, stream: HistoryStream | None
+) -> Fitted:
+    """The chosen model at the top of its likelihood, with the errors of its estimates."""
+    settings, processes = EstimationSettings.of(fitted.config), backtester.processes
+    surface = _final_surface(selection, histories, len(backtester.sample), settings, processes)
+    top, converged = surface.maximize(settings.newton_steps)
+    if surface.population.has_networks and surface.population.additions():
+        retrain_networks(surface.population, histories, processes)
         top, converged = surface.maximize(settings.newton_steps)
-        if surface.population.has_networks and surface.population.additions():
-            retrain_networks(surface.population, histories, processes)
-            top, converged = surface.maximize(settings.newton_steps)
-        if stream:
-            _, converged = maximize(StreamedSurface(surface, top, stream), settings.newton_steps)
-        known = surface.population.observed(backtester.sample.histories(fitted.coding))
-        network = selection.network.with_population(_covering(surface.population, known))
-        fitted = replace(fitted, network=network)
+    if stream:
+        _, converged = maximize(StreamedSurface(surface, top, stream), settings.newton_steps)
+    known = surface.population.observed(backtester.sample.histories(fitted.coding))
+    network = selection.network.with_population(_covering(surface.population, known))
+    fitted = replace(fitted, network=network)
 
-        # A weighted sample of the histories tells as much as a plain sample of fewer customers would.
-        worth = stream.customers if stream else round(len(customers) / surface.design_effect)
-        fitted, information = fitted.with_record(fitted_customers=worth), None
-        if settings.interval_method != "none":
-            processes.progress.describe("estimating errors")
-            fitted, information = _with_information(fitted, surface, histories, worth / len(customers))
-        fitted = concluded(fitted, histories, processes, converged, information)
-
-    with processes.progress.task("Teaching a head"):
-        fitted = with_head(fitted, backtester, selection.backtests, head_trainer)
-    with processes.progress.task("Measuring errors"):
-        return _with_backtests(fitted, backtester, selection.backtests)
+    # A weighted sample of the histories tells as much as a plain sample of fewer customers would.
+    worth = stream.customers if stream else round(len(histories) / surface.design_effect)
+    fitted, information = fitted.with_record(fitted_customers=worth), None
+    if settings.interval_method != "none":
+        processes.progress.describe("estimating errors")
+        fitted, information = _with_information(fitted, surface, histories, worth / len(histories))
+    return concluded(fitted, histories, processes, converged, information)
 
 
 def _in_whole_periods(
@@ -174,14 +184,14 @@ def _backtested(customers: Customers) -> Customers:
     return thin(customers, min(BACKTESTED_CUSTOMERS, max(affordable, FEWEST_BACKTESTED)))
 
 
-def _with_backtests(fitted: Fitted, backtester: Backtester, backtests: list[Backtest]) -> Fitted:
+def _for_errors(backtester: Backtester, backtests: list[Backtest]) -> tuple[list[BacktestResult], list[Backtest]]:
+    """The backtests' results, and the backtests on which the model's errors are to be measured."""
     if not backtests:
-        return fitted
+        return [], []
     # The backtests that chose the model flatter it, so its errors are measured on earlier purchases, if there are any.
     unused = backtester.before(backtests[-1])
-    return fitted.with_record(
-        backtests=beside_baselines(backtester, backtests), model_error=model_error(fitted, unused or backtests)
-    )
+    figure_of_each(unused, lambda each: each.forecast)  # now, while this has a core of its own
+    return beside_baselines(backtester, backtests), unused or backtests
 
 
 def _final_surface(
