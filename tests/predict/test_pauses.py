@@ -39,7 +39,8 @@ def test_p_alive_leaves_out_the_lapses_with_over_two_years_to_run(on_shared_grid
         bought = (TODAY - silence - sum(gaps) + np.cumsum([0, *gaps])).astype(int).tolist()
         total, alive = reference.joint(bought, TODAY, log_k, log_rate)
         age = silence + 0.5
-        paused = lapse[0] * lapse[1](age + LONGEST_PAUSE) / (habit[0] * habit[1](age) + lapse[0] * lapse[1](age))
+        reached = sum(weight * np.exp(log_survival(age)) for weight, log_survival, _ in (habit, lapse))
+        paused = lapse[0] * np.exp(lapse[1](age + LONGEST_PAUSE)) / reached
         expected = (softmax(total) * np.exp(alive - total) * (1 - paused)).sum()
         assert found["p_alive"][row] == pytest.approx(expected, abs=0.005)
     assert found["p_alive"][3] < 0.4 < 0.8 < found["p_not_left"][3]

@@ -184,4 +184,5 @@ def read_customers(store: Store, window: Window, *, ids: bool = True) -> Iterato
         known = Customers(window, block.ids, counts, block.times, block.amounts, block.covariates).seen_from(window)
         return known._merged(window.period) if window.period and len(known) else known
 
-    return (customers for customers in map_ahead(read, range(store.block_count)) if len(customers))
+    threads = 1 if ids else 2  # ids are for scoring, which is far slower than this, and needs the memory
+    return (customers for customers in map_ahead(read, range(store.block_count), threads) if len(customers))

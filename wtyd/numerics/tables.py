@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from wtyd.caching import cached_property
+
 
 class Surface:
     """Values [R, C] on an even grid, read bilinearly. Past an edge the edge's value holds."""
@@ -75,9 +77,13 @@ class Rows:
 
     def __init__(self, size: int, device: torch.device) -> None:
         self._lock = threading.Lock()
-        self._place = torch.full((size,), -1, device=device)
+        self._size, self._device = size, device
         self._table: Tensor | None = None
         self._count = 0
+
+    @cached_property
+    def _place(self) -> Tensor:
+        return torch.full((self._size,), -1, device=self._device)
 
     def __call__(self, keys: Tensor, compute: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """The table, and the place in it of each of `keys`. `compute` gives the rows of keys that are new."""
@@ -99,6 +105,6 @@ class Rows:
             self._table = torch.cat([self._table[:before], rows])
         else:
             if self._count > len(self._table):  # with room to spare, since rare rows keep turning up
-                known, self._table = self._table, rows.new_empty(3 * self._count // 2, rows.shape[1])
+                known, self._table = self._table, rows.new_empty(5 * self._count // 4, rows.shape[1])
                 self._table[:before] = known[:before]
             self._table.data[before : self._count] = rows

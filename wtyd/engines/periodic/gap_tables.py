@@ -45,7 +45,7 @@ class GapTables:
         self.law, self.steps, self.longest_pause = law, steps, longest_pause
         self._log_unit = law.log_survival(law.k.new_tensor(0.5))
         knots, device = OCTAVES * steps.length, law.k.device
-        self._log_chances = Rows(2 * knots * WIDTHS, device)
+        self._steady_chances, self._log_chances = Rows(knots, device), Rows(2 * knots * WIDTHS, device)
         self._log_survivals, self._survivals, self._long_pauses = (Rows(knots, device) for _ in range(3))
         self._mean_survivals = Rows(OCTAVES * steps.leaving, device)
 
@@ -55,9 +55,8 @@ class GapTables:
         Each customer's gaps begin at `firsts` [B], and each gap counts `repeats` times.
         """
         knots, weights = self._knots(start[:, None])
-        keys = 2 * (knots * WIDTHS - LOWEST_OCTAVE * self.steps.width)
         weights = weights if repeats is None else weights * repeats[:, None]
-        return _read(self._log_chances, self._log_chance_rows, keys, weights, firsts)
+        return _read(self._steady_chances, self._steady_chance_rows, knots, weights, firsts)
 
     def log_chances_given(self, opening: Tensor, start: Tensor, width: Tensor, firsts: Tensor) -> Tensor:
         """The same on an uneven clock, per unit of the last period's `width`, for gaps that outlast their `opening`."""
@@ -98,6 +97,10 @@ class GapTables:
         above = below + (1 if share.requires_grad else share > 0)
         share = share.float()
         return torch.cat([below, above], 1), torch.cat([1 - share, share], 1)
+
+    def _steady_chance_rows(self, knots: Tensor) -> Tensor:
+        width_of_one = -LOWEST_OCTAVE * self.steps.width
+        return self._log_chance_rows(2 * (knots * WIDTHS + width_of_one))
 
     def _log_chance_rows(self, keys: Tensor) -> Tensor:
         """A key holds the knots of the start and the width, and is odd if the gap is known to last to its start."""
@@ -145,8 +148,15 @@ class GapTables:
         return (log_survival - self._log_unit.to(log_survival.dtype)).clamp(min=-1e9).float()
 
     def _in_runs(self, rows: Callable[[Tensor], Tensor], keys: Tensor) -> Tensor:
-        runs = [rows(some) for some in keys.split(CELLS_AT_ONCE // len(self._log_unit) + 1)]
-        return runs[0] if len(runs) == 1 else torch.cat(runs)
+        runs = keys.split(CELLS_AT_ONCE // len(self._log_unit) + 1)
+        if len(runs) == 1:
+            return rows(keys)
+        if torch.is_grad_enabled():
+            return torch.cat([rows(some) for some in runs])
+        table = self._log_unit.new_empty(len(keys), len(self._log_unit), dtype=torch.float32)
+        for some, part in zip(runs, table.split(len(runs[0])), strict=True):  # with no second copy of it all
+            part.copy_(rows(some))
+        return table
 
 
 def _read(

@@ -32,6 +32,7 @@ OUTDONE = 12.0  # nats by which another class must win beyond that, for the habi
 FINE_TAIL = 1e-7  # of the priors, beyond each end of the finer grids
 MOST_NODES = 50_000  # on a steady clock; the tables of any other have four times the rows
 CELLS_AT_ONCE = 3 * 2**19  # each run of customers costs some 10 ms of Python; more costs memory
+FEWEST_AT_ONCE = 64  # customers
 ROUNDING = 0.125  # of the log parameters that lay out the grids, so that nearly equal models have the same grids
 # Forecast tables can take hundreds of megabytes for each horizon. One call may alternate between a few of them:
 # the forecast's, the holdout's and that of an unlimited value. Between calls only small tables are kept.
@@ -119,7 +120,7 @@ class SharedGrids:
                 keep_below, settle_below = math.inf, LAST_TOLERANCE
             elif is_finest:
                 keep_below = LAST_TOLERANCE
-            for rows in due.split(CELLS_AT_ONCE // min(max(tables.nodes, 128), 8192)):
+            for rows in due.split(max(CELLS_AT_ONCE // max(tables.nodes, 128), FEWEST_AT_ONCE)):
                 theta = population.theta(coordinates[rows[:1] if same else rows])
                 timeline = population.timeline(histories[rows])
                 posterior = tables.posterior(theta, timeline)

@@ -23,9 +23,10 @@ LONGEST = 4096  # periods in a horizon; the FFTs grow with it
 BEYOND = 800  # periods past the horizon in which the clock still bears on the date of the next purchase
 AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and geometrically beyond
 CELLS_AT_ONCE = 2**20  # of the columns that are being worked out
+TRANSFORMED_AT_ONCE, FEWEST_TRANSFORMED = 2**19, 256  # cells, and nodes
 # A small log's run reads each table twice, for its forecast and for its report. Making one anew costs about as much
 # time as the system takes to find the memory for it.
-CELLS_KEPT, MANY_CUSTOMERS, PASSING_REQUESTS = 2**22, 4000, 2
+CELLS_KEPT, MANY_CUSTOMERS, PASSING_REQUESTS = 2**21, 4000, 2
 Kind = Literal["by_cell", "by_count", "first"]
 
 
@@ -122,6 +123,9 @@ class RenewalTables:
                 if is_kept:
                     self._knots |= {(kind, knot): columns for knot, columns in found.items()}
             yield from found.items()
+        if kind == "by_count" and not is_kept:  # which the report does not read
+            with self._lock:
+                vars(self).pop("_by_count", None)
 
     @cached_property
     def long_run_rate(self) -> Tensor:
@@ -148,41 +152,49 @@ class RenewalTables:
     @cached_property
     def _by_cell(self) -> Tensor:
         """[N, I, I] the purchases in each cell, given a first one in each."""
-        spectrum, undamp = self._spectrum(1e-10, torch.float64)
-        following = (torch.fft.irfft(spectrum / (1 - spectrum))[:, : len(undamp)] * undamp).cumsum(1).float()
+        table = torch.eye(self.inside, device=self.edges.device).repeat(self.tables.nodes, 1, 1)
         lags = (self.readings[1 : self.inside + 1] - self._starts[:, None]).clamp(min=0).float()
-        by_then = torch.lerp(following[:, lags.long()], following[:, lags.long() + 1], lags.frac())
-        added = (
-            by_then.diff(dim=2, prepend=torch.zeros_like(by_then[..., :1])).clamp(min=1e-10) * self._merging.T[:, None]
-        )
-        return added + torch.eye(self.inside, dtype=added.dtype, device=added.device)
+        for nodes, spectrum, undamp in self._spectra(1e-10, torch.float64):
+            following = (torch.fft.irfft(spectrum / (1 - spectrum))[:, : len(undamp)] * undamp).cumsum(1).float()
+            by_then = torch.lerp(following[:, lags.long()], following[:, lags.long() + 1], lags.frac())
+            added = by_then.diff(dim=2, prepend=torch.zeros_like(by_then[..., :1])).clamp(min=1e-10)
+            table[nodes] += added * self._merging.T[nodes, None]
+        return table
 
     @cached_property
     def _by_count(self) -> Tensor:
         """[N, I, 3 M] given a first purchase in each cell. Time is the clock's, as a share of the horizon's."""
-        (spectrum, undamp), whole = self._spectrum(1e-4, torch.float32), self.readings[self.inside]
-        factor = (self.readings[: self.inside + 1].diff().float() @ self._merging / whole)[:, None].clamp(0.1, 2)
-        lags = (whole - self._starts).float() * factor  # [N, I]
+        columns = self._merging.new_zeros(self.tables.nodes, 3, len(self.counts), self.inside)
+        for nodes, spectrum, undamp in self._spectra(1e-4, torch.float32):
+            self._fill_counts(columns[nodes], spectrum, undamp, self._merging[:, nodes])
+        return columns.flatten(1, 2).mT
+
+    def _fill_counts(self, columns: Tensor, spectrum: Tensor, undamp: Tensor, merging: Tensor) -> None:
+        """Fill `columns` [n, 3, M, I] for some nodes, each until its counts have become too unlikely to matter."""
+        whole = self.readings[self.inside]
+        factor = (self.readings[: self.inside + 1].diff().float() @ merging / whole)[:, None].clamp(0.1, 2)
+        lags = (whole - self._starts).float() * factor  # [n, I]
         time = (torch.arange(len(undamp), device=undamp.device) / (factor * whole)).float()
         start, counts = (self._starts / whole).float(), self.counts.long().tolist()
-        columns = lags.new_zeros(len(lags), 3, len(counts), self.inside)
         nodes, power, stride = torch.arange(len(lags), device=lags.device), torch.ones_like(spectrum), 1
         for place, (before, count) in enumerate(zip([1, *counts], counts, strict=False)):
             if count - before > stride:
                 spectrum, stride = _flushed(spectrum.square()), 2 * stride
             power = _flushed(power * spectrum) if count > 1 else power  # the law of the sum of count - 1 gaps
-            mass = torch.fft.irfft(power)[:, : len(undamp)] * undamp
-            sums, below = (
-                torch.stack([mass, mass * time, mass * time.square()]).cumsum_(2),
-                lags.long().expand(3, -1, -1),
-            )
+            sums = time.new_empty(3, *time.shape)
+            torch.mul(torch.fft.irfft(power)[:, : len(undamp)], undamp, out=sums[0])
+            for order in (1, 2):
+                torch.mul(sums[order - 1], time, out=sums[order])
+            sums, below = sums.cumsum_(2), lags.long().expand(3, -1, -1)
             chance, mean, square = torch.lerp(sums.gather(2, below), sums.gather(2, below + 1), lags.frac())
             parts = [chance, mean + start * chance, square + start * (2 * mean + start * chance)]
             columns[nodes, :, place] = torch.stack(parts, 1)
-            if not (going := chance[:, 0] > 3e-4).any():
+            if not len(going := (chance[:, 0] > 3e-4).nonzero()[:, 0]):
                 break
-            nodes, power, spectrum, time, lags = (each[going] for each in (nodes, power, spectrum, time, lags))
-        return columns.flatten(1, 2).mT
+            if len(going) < len(nodes):
+                nodes, power, spectrum, time, lags = (
+                    each.index_select(0, going) for each in (nodes, power, spectrum, time, lags)
+                )
 
     @cached_property
     def _starts(self) -> Tensor:
@@ -198,16 +210,21 @@ class RenewalTables:
             return self.long_run_rate.new_ones(self.inside, len(self.long_run_rate))
         return self.tables.gaps.law.pace(speeds).float() / self.long_run_rate
 
-    def _spectrum(self, damping: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """[N, F] the transform of the gap's law, damped so that sums do not wrap round; and what undoes that."""
+    def _spectra(self, damping: float, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For runs of nodes: [n, F] the transform of the gap's law, damped so that sums do not wrap round.
+
+        Also gives what undoes the damping.
+        """
         stretch = 1 if self.clock.speeds is None else float(self._merging.max().clamp(1, 2))
         length = math.ceil(float(self.readings[self.inside]) * stretch) + 2
         size = 2 ** math.ceil(math.log2(2 * length))
         periods = torch.arange(length, dtype=torch.float64, device=self.edges.device)
-        survival = self.tables.gaps.log_survival(periods + 0.5).double().clamp(-40, 0).exp().T
-        undamp = damping ** (-periods / size)
-        chances = -survival.diff(dim=1, prepend=survival[:, :1]) / undamp
-        return torch.fft.rfft(chances.to(dtype), size), undamp.to(dtype)
+        log_survival, undamp = self.tables.gaps.log_survival(periods + 0.5), damping ** (-periods / size)
+        at_once = max(TRANSFORMED_AT_ONCE // size, FEWEST_TRANSFORMED)
+        for nodes in (slice(first, first + at_once) for first in range(0, self.tables.nodes, at_once)):
+            survival = fast_math.exp(log_survival[:, nodes].T.contiguous().double().clamp(-40, 0))
+            chances = -survival.diff(dim=1, prepend=survival[:, :1]) / undamp
+            yield nodes, torch.fft.rfft(chances.to(dtype), size), undamp.to(dtype)
 
 
 def _edges(horizon: int) -> list[int]:

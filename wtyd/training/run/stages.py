@@ -1,5 +1,6 @@
 """A whole run, for an order log, a summary table or the BG/BB alike: read, train, refine, score, report."""
 
+import gc
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -62,26 +63,13 @@ def fit(orders: Any, config: Config, request: Request | None = None) -> tuple[Fi
 def run(log: Any, config: Config, request: Request) -> Fitted:
     """Every rank runs this from top to bottom, and rank zero writes the results into the folder `out`."""
     started, timings = time.time(), dict[str, float]()
-    leader = cluster.is_leader(config["trainer"])
     with contained(), lossy_messages(), ExitStack() as stack:
-        with _timed(timings, "read"):
-            folder, base, prepared = (_read_as_leader if leader else _read_as_follower)(log, config, stack)
-        checkpoint = folder.checkpoint(prepared.identity())
-        logger = stack.enter_context(tracking.open_logger(config, folder, checkpoint)) if leader else None
-
-        with _timed(timings, "gradient"):
-            fitted, processes = _trained(prepared, config, logger, checkpoint)
-
-        stack.enter_context(one_thread())
-        with _timed(timings, "newton"):
-            shown = replace(processes, progress=Progress(shown=leader))
-            head_checkpoint = folder.checkpoint(prepared.identity("head"))
-            fitted = refine(fitted, prepared.data, prepared.events, shown, logger, head_checkpoint)
-
+        folder, base, logger, fitted, processes = _up_to_the_model(log, config, stack, timings)
         with _timed(timings, "score"):
+            gc.collect()  # so that scoring reuses the memory of the training sample, which Lightning's cycles hold
             evaluation = results.score_everyone(fitted, base, config, folder, processes)
 
-        if leader:
+        if cluster.is_leader(config["trainer"]):
             evaluation.summary["warnings"][:0] = unheeded_settings(request, config, fitted, base.has_purchase_dates)
             with _timed(timings, "report"):
                 has_report = config["report"] and base.has_purchase_dates
@@ -89,6 +77,27 @@ def run(log: Any, config: Config, request: Request) -> Fitted:
             summary = evaluation.summary | {"timings": timings | {"total": time.time() - started}, "config": config}
             results.conclude(summary, folder, logger, figures)
         return fitted
+
+
+def _up_to_the_model(
+    log: Any, config: Config, stack: ExitStack, timings: dict[str, float]
+) -> tuple[RunFolder, CustomerBase, Logger | None, Fitted, ProcessGroup]:
+    """The stages that need the training sample. What they open stays on the `stack`."""
+    leader = cluster.is_leader(config["trainer"])
+    with _timed(timings, "read"):
+        folder, base, prepared = (_read_as_leader if leader else _read_as_follower)(log, config, stack)
+    checkpoint = folder.checkpoint(prepared.identity())
+    logger = stack.enter_context(tracking.open_logger(config, folder, checkpoint)) if leader else None
+
+    with _timed(timings, "gradient"):
+        fitted, processes = _trained(prepared, config, logger, checkpoint)
+
+    stack.enter_context(one_thread())
+    with _timed(timings, "newton"):
+        shown = replace(processes, progress=Progress(shown=leader))
+        head_checkpoint = folder.checkpoint(prepared.identity("head"))
+        fitted = refine(fitted, prepared.data, prepared.events, shown, logger, head_checkpoint)
+    return folder, base, logger, fitted, processes
 
 
 def _read_as_leader(log: Any, config: Config, stack: ExitStack) -> tuple[RunFolder, CustomerBase, Prepared]:
