@@ -4,8 +4,9 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -33,7 +34,24 @@ def table_writer(path: str | os.PathLike[str] | None) -> Iterator[Write]:
         raise WtydError(f"Cannot tell what format to write {path} in. End its name with .csv or .parquet.")
     with atomic_path(path) as scratch, ExitStack() as stack:
         sink = stack.enter_context(scratch.open("wb"))
-        yield _csv_writer(sink.write) if suffix == ".csv" else _parquet_writer(sink, stack)
+        append = _csv_writer(sink.write) if suffix == ".csv" else _parquet_writer(sink, stack)
+
+        def write(table: pa.Table) -> None:
+            append(table)
+            _write_behind(sink)
+
+        yield write
+
+
+def _write_behind(file: BinaryIO) -> None:
+    """Send what has been written on its way to the disk, so that the next block reuses its place in the system's cache.
+
+    Finding fresh memory for a large table can take several times as long as writing it.
+    """
+    if hasattr(os, "posix_fadvise"):
+        file.flush()
+        with suppress(OSError):  # it is only advice
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _to_stdout(data: bytes) -> None:

@@ -47,7 +47,7 @@ class Store:
         self.resolution: int = metadata.get("resolution", 1)
         aligned = self.resolution % resolution == 0 or (DAY % resolution == 0 and not outline.has_time_of_day)
         self._floor = 1 if aligned or resolution < self.resolution else resolution
-        self._blocks = outline.blocks
+        self.outline, self._blocks = outline, outline.blocks
         self.block_count = len(outline.blocks)
         self.customers = sum(stop - start for _, start, stop in outline.blocks)
         self.first_time = outline.first // self._floor * self._floor / DAY

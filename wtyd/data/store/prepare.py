@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shutil
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -20,6 +21,7 @@ from wtyd.data.reader.parquet import is_cut_short, is_parquet
 from wtyd.data.reader.sources import Single, Source, as_source
 from wtyd.data.reading import Reading
 from wtyd.data.settings import DAY, ENDED, FIRST_AMOUNT, LogSettings
+from wtyd.data.store.ahead import LogReadAhead
 from wtyd.data.store.file import Store
 from wtyd.data.store.fingerprint import fingerprint, inputs
 from wtyd.data.store.layout import RESERVED, Outline, is_store, read_metadata
@@ -33,11 +35,15 @@ from wtyd.scratch import scratch_folder
 
 def prepare(source: Any, target: str | os.PathLike[str], settings: LogSettings) -> Store:
     """Write the store of a log, unless `target` already is the store of that log and these settings."""
-    source, target = as_source(source), Path(target)
+    given, source, target = source, as_source(source), Path(target)
     with _plain_os_errors():
         if is_store(source):
             raise WtydError("That is already a history store. Give it to train or predict as it is.")
         earlier = _earlier_store(target, inputs(source, settings))
+        if isinstance(given, LogReadAhead) and (made := given.wait(settings)):
+            with atomic_path(target) as partial:
+                shutil.move(made[0], partial)
+            return Store(target, outline=made[1])
         with ThreadPoolExecutor(1) as pool:
             stamp = pool.submit(fingerprint, source, settings).result  # a new store needs it only at its end
             if (known := earlier.get("fingerprint")) and known == stamp() and (store := _intact(target, earlier)):
@@ -49,14 +55,14 @@ def prepare(source: Any, target: str | os.PathLike[str], settings: LogSettings) 
 @contextmanager
 def open_store(source: Any, settings: LogSettings, keep_at: Path | None = None) -> Iterator[Store]:
     """The store that `source` is, or one prepared from it at `keep_at` or in a temporary folder."""
-    source = as_source(source)
+    given, source = source, as_source(source)
     with scratch_folder() as folder:
         temporary = Path(folder, "store.parquet")
         with _plain_os_errors():
             if is_store(source):
                 store = _ready_made(source if isinstance(source, Path) else _saved(source, temporary), settings)
             else:
-                store = prepare(source, keep_at, settings) if keep_at else _build(source, temporary, settings)
+                store = prepare(given, keep_at, settings) if keep_at else _build(source, temporary, settings)
         yield store
 
 

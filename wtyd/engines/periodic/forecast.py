@@ -43,6 +43,8 @@ class Posterior:
         """Several groups, each with its rows, as one."""
         rows, posteriors = zip(*parts, strict=True)
         first = posteriors[0]
+        if len(parts) == 1:
+            return parts[0]
         names = [name for name, each in vars(first).items() if isinstance(each, Tensor)]
         own = {name: torch.cat([getattr(each, name) for each in posteriors]) for name in names}
         theta = {

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import hydra
@@ -20,7 +21,7 @@ from wtyd.training.config.composition import CONF, explained, to_plain
 from wtyd.training.config.text_settings import for_hydra, split, without_url_passwords
 from wtyd.training.ranks.signals import dying_by_the_signal, stoppable
 from wtyd.training.run.publication import SUMMARY
-from wtyd.training.run.startup import quick_imports
+from wtyd.training.run.startup import quick_imports, reading_during_imports
 
 _SETTING = re.compile(r"[+~]*[\w./@]+=|~")
 _OWN_CONFIG = ("--config-dir", "-cd", "--config-name", "-cn")
@@ -61,12 +62,13 @@ def launch(words: Sequence[str]) -> None:
                     f"srun started {srun_tasks} tasks. Set trainer=ddp to make them the ranks of one run, "
                     "or give each its own out=FOLDER."
                 )
-            with quick_imports():  # only now that Hydra has answered --help and checked the keys
-                from wtyd.training.config.unheeded import Request
-                from wtyd.training.run.stages import train_command
+            with nullcontext() if multirun else reading_during_imports(plain) as read_ahead:
+                with quick_imports():  # only now that Hydra has answered --help and checked the keys
+                    from wtyd.training.config.unheeded import Request
+                    from wtyd.training.run.stages import train_command
 
-            typed = [word.partition("=")[0] for word in job.overrides.task]
-            train_command(Request(plain, typed), in_sweep=multirun)
+                typed = [word.partition("=")[0] for word in job.overrides.task]
+                train_command(Request(plain, typed), multirun, read_ahead)
         except WtydError as error:  # Hydra would add lines of its own, and one refusal should not stop a grid
             failures.append(error)
             if multirun:

@@ -13,6 +13,7 @@ from lightning.pytorch.loggers import Logger
 
 from wtyd.data.base import CustomerBase, LogBase, open_base
 from wtyd.data.reader.sources import log_files
+from wtyd.data.store.ahead import LogReadAhead
 from wtyd.errors import WtydError
 from wtyd.inference.parallel import ProcessGroup, one_thread
 from wtyd.model import ParetoLifetime, Weibull
@@ -37,7 +38,7 @@ from wtyd.training.run.folder import RunFolder, can_resume, run_folder
 from wtyd.training.trainer import train
 
 
-def train_command(request: Request, in_sweep: bool = False) -> None:
+def train_command(request: Request, in_sweep: bool = False, read_ahead: LogReadAhead | None = None) -> None:
     """For `wtyd train`."""
     with recorded(request.config, refusals_too=in_sweep):
         config: Config = preflight.checked(request.config)
@@ -49,7 +50,7 @@ def train_command(request: Request, in_sweep: bool = False) -> None:
             log, config = _shop(config)
         else:
             log = [*map(str, path)] if isinstance(path, list) else str(path)
-        cluster.on_every_rank(run, config["trainer"], log, config, request)
+        cluster.on_every_rank(run, config["trainer"], read_ahead or log, config, request)
 
 
 def fit(orders: Any, config: Config, request: Request | None = None) -> tuple[Fitted, list[str]]:

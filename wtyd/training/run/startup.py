@@ -1,9 +1,15 @@
-"""Shorter imports for `wtyd train`. On a log of ordinary size they are most of its time."""
+"""A quicker start for `wtyd train`, whose imports take some seconds."""
 
 import gc
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from wtyd.data.settings import LogSettings
+from wtyd.data.store.ahead import LogReadAhead, reading_ahead
+from wtyd.errors import WtydError
 
 
 @contextmanager
@@ -23,3 +29,14 @@ def quick_imports() -> Iterator[None]:
         gc.freeze()
         if collecting:
             gc.enable()
+
+
+def reading_during_imports(config: Mapping[str, Any]) -> AbstractContextManager[LogReadAhead | None]:
+    """For a run with one rank and one file, and no store to reuse. The `config` has not been checked yet."""
+    path, has_store = config["data"]["path"], Path(str(config["out"]), "store.parquet").expanduser().exists()
+    if not isinstance(path, str) or has_store or config["trainer"]["strategy"] != "auto":
+        return nullcontext()
+    try:
+        return reading_ahead(path, LogSettings.from_config(config["data"]))
+    except WtydError:  # which the run's own checks will raise, and record
+        return nullcontext()
