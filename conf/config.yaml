@@ -54,7 +54,7 @@ early_stopping:
   fraction: 0.2
   max_customers: 1000
   every: null # steps between evaluations; null is log_every
-  patience: 3 # evaluations without a gain
+  patience: null # evaluations without a gain. Null is 1 where Newton steps fit whole periods afresh, and else 3
   # Null is 0 and 0.02 where Newton steps finish the whole fit, and else 300 and 0.
   min_steps: null
   min_delta: null # nats a customer that count as a gain

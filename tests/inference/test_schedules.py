@@ -19,6 +19,7 @@ from wtyd.evaluation.additions import describe_additions
 from wtyd.model import ScheduleMixture
 from wtyd.model.schedules.cycles import Cycle, find_cycles
 from wtyd.model.schedules.law import SHAPE, TIMINGS
+from wtyd.model.schedules.likelihood import ScheduleLikelihood
 from wtyd.model.simulation import draw_latents, draw_purchases
 
 reference_for = runpy.run_path(str(ROOT / "benchmarks" / "reference.py"))["reference_for"]
@@ -209,3 +210,12 @@ def test_leaving_out_the_habit_of_those_surely_on_a_schedule_changes_no_score(mo
     for name, values in score(network, histories, options).items():
         if name != "habit_rate":  # which has no weight
             np.testing.assert_allclose(quick[name], values, rtol=1e-4, atol=1e-7, err_msg=name)
+
+
+def test_a_fit_which_counts_equal_gaps_has_the_likelihood_of_scoring():
+    population = mixture().population
+    likelihood, schedules = ScheduleLikelihood(population.observed(HISTORIES)), population.schedules
+    plain = likelihood.by_node(schedules)[0]
+    schedules.shape.requires_grad_()
+    np.testing.assert_allclose(likelihood.by_node(schedules)[0].detach(), plain, rtol=1e-5)
+    assert len(likelihood._counted_gaps[0]) < len(HISTORIES.gaps)

@@ -17,6 +17,7 @@ from wtyd.model import ParetoLifetime, Weibull
 from wtyd.model.population import Population
 from wtyd.model.shop import as_retailer, simulate_orders
 from wtyd.model.spend import Spend, fit_spend
+from wtyd.model.spend.freaks import find_freaks
 
 
 def spending(p, q, gamma, customers=4000, repeats=2.0):
@@ -224,3 +225,13 @@ def test_a_simulated_log_gives_back_the_spend_that_made_it():
     assert (found.mean, found.observed["first"]) == pytest.approx((made.mean, made.observed["first"]), rel=0.06)
     assert found.first_order.power == pytest.approx(made.first_order.power, abs=0.15)
     assert found.prices.season == pytest.approx(made.prices.season, abs=0.05)
+
+
+def test_freaks_are_the_orders_far_above_both_a_large_one_and_the_customers_others():
+    rng, counts = np.random.default_rng(0), np.full(400, 4)
+    amounts = rng.choice([5.0, 50, 150, 900, 2000, 30_000], (400, 4), p=[0.4, 0.1, 0.15, 0.15, 0.1, 0.1])
+    times = np.tile([1.0, 2, 3, 9], 400)  # the last is after the cutoff
+    customers = Customers(Window(5.0, 10.0), None, counts, times, amounts.ravel(), pa.table({}))
+    second, largest = np.sort(amounts[:, :3])[:, 1:].T
+    expected = np.flatnonzero((largest > 100) & (largest > 10 * second))
+    assert [freak.place // 4 for freak in find_freaks(customers, 10.0)] == expected.tolist()

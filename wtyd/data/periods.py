@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -29,7 +30,7 @@ class Periods:
         """The coarsest periods on which all of `times` fall. They were merged to `resolution` days at least."""
         if window.period:
             return cls(window.period, 0.0 if window.time_unit_days else -3.0)  # as purchases were merged
-        dates = np.unique(times)
+        dates = np.sort(pd.unique(times))
         if len(dates) < FEWEST_DATES or (dates % 1).any():
             return cls(resolution)
         days, unit = dates.astype(np.int64), window.time_unit_days

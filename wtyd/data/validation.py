@@ -17,7 +17,9 @@ def split(
     count = min(int(fraction * len(histories)), most or len(histories))
     if count < FEWEST:
         return histories, None
-    later = histories.frequency - observed_part(histories).frequency
+    later = histories.sum(
+        (histories.elapsed > histories.by_gap(OBSERVED_SHARE * (1 + 1e-7) * histories.total_time)).long()
+    )
     order = np.lexsort((rng.random(len(histories)), later.numpy()))
     held = torch.zeros(len(histories), dtype=torch.bool)
     held[order[((np.arange(count) + 0.5) * len(histories) / count).astype(int)]] = True

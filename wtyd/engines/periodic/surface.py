@@ -31,6 +31,7 @@ from wtyd.model.parameters import Theta
 from wtyd.model.population import Population
 from wtyd.model.renewal.discrete import Timeline
 from wtyd.model.schedules.likelihood import ScheduleLikelihood, SchedulePosterior, beats_poisson, mixed
+from wtyd.numerics.distinct import distinct_rows
 
 AT_ONCE = 3000  # histories
 # The grids' steps and tails (see `SharedGrid.of`), and about the most nodes, which a pass costs in proportion to.
@@ -94,18 +95,22 @@ class PeriodicSurface:
         self.fineness = ROUGH if precision.rough else FINE_FITTING if precision.fine else FITTING
         self.fast_tail = precision.fast_tail
         self.curvature, self.allowed, self.holds_schedules = curvature, allowed, precision.holds_schedules
-        distinct, place = population.observed(histories).distinct()
-        order = (distinct.silence + 1e9 * population.is_subscriber(distinct)).argsort()
-        self.histories, self.place = distinct[order], order.argsort()[place]
+        observed = population.observed(histories).without_amounts()
+        examples, place = (
+            torch.from_numpy(each).to(observed.gaps.device) for each in distinct_rows(observed.fingerprints())
+        )
+        order = (observed.silence + 1e9 * population.is_subscriber(observed))[examples].argsort()
+        rows, self.place = examples[order], order.argsort()[place]
         self.repeats = self.place.bincount().double()
         self.design_effect = 1.0
         """By how much any sampling of the histories multiplies the variance of the estimates (Kish)."""
-        if precision.most_histories and len(distinct) > precision.most_histories:
-            rows, chance = _sample(self.repeats * (self.histories.frequency + 1).sqrt(), precision.most_histories)
-            self.histories, self.repeats = self.histories[rows], self.repeats[rows] / chance
-            variance = self.repeats * (self.histories.frequency + 1)  # of a history's gradient, about
+        if precision.most_histories and len(examples) > precision.most_histories:
+            kept, chance = _sample(self.repeats * (observed.frequency[rows] + 1).sqrt(), precision.most_histories)
+            rows, self.repeats = rows[kept], self.repeats[kept] / chance
+            variance = self.repeats * (observed.frequency[rows] + 1)  # of a history's gradient, about
             self.design_effect += float(variance @ (self.repeats * (1 - chance)) / variance.sum())
-        self.stride = len(distinct) / len(self.histories)  # distinct histories for each that was kept
+        self.histories = observed[rows]
+        self.stride = len(examples) / len(rows)  # distinct histories for each that was kept
         self._cut_into_pieces()
         self.lay_out(grid)
 

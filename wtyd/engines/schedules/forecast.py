@@ -228,7 +228,8 @@ class ScheduleForecaster:
                 self.schedules.survival(cycle, each.flatten().to(wait.device)).view(2, len(ages), -1) for each in spans
             )
             own = torch.from_numpy(place).to(wait.device)
-            on_time, late = (((before - after) / before[1])[:, own] * alive[rows, index]).sum(2)
+            levels = alive.flatten(0, 1).index_select(0, rows * len(self.tables) + index)
+            on_time, late = ((each.index_select(0, own) * levels).sum(1) for each in (before - after) / before[1])
             wait[rows] = torch.where(on_time >= late, torch.from_numpy(options[0] - different).to(wait)[own], 1)
         return wait
 

@@ -61,7 +61,7 @@ class Encoder(Part, nn.Module):
         self.register_buffer("spread", torch.ones(fixed))
         self.offset = nn.Parameter(torch.zeros(outputs))
         widths = [fixed + learned + shifts, *hidden]
-        layers = [layer for sizes in itertools.pairwise(widths) for layer in (nn.Linear(*sizes), nn.ReLU())]
+        layers = [layer for sizes in itertools.pairwise(widths) for layer in (nn.Linear(*sizes), nn.ReLU(inplace=True))]
         last = nn.Linear(widths[-1], outputs, bias=False)
         nn.init.zeros_(last.weight)
         self.head = nn.Sequential(*layers, last)

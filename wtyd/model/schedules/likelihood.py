@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
 
+from wtyd.caching import cached_property
 from wtyd.data.histories import Histories
 from wtyd.model.schedules.cycles import dated_gaps, standard_days
 from wtyd.model.schedules.law import LEVELS, Schedules, log_staying
@@ -60,6 +61,15 @@ class ScheduleLikelihood:
             self._needed[in_months] = different, list(places.split([len(each) for each in sets]))
         return self._needed[in_months]
 
+    @cached_property
+    def _counted_gaps(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For a fit, each customer's equal gaps taken once: their places, each customer's first, and their counts."""
+        owner, places = self.histories.owner.cpu().numpy(), self.gaps.place.cpu().numpy()
+        examples, kind = distinct_rows(owner, places)
+        firsts, device = np.searchsorted(owner[examples], np.arange(len(self.histories))), self.gaps.place.device
+        counts = torch.from_numpy(np.bincount(kind)).to(device).float()
+        return torch.from_numpy(places[examples]).to(device), torch.from_numpy(firsts).to(device), counts
+
     def by_node(self, schedules: Schedules) -> tuple[Tensor, Tensor]:
         """[B, C, L] at each node: the log-likelihood, and the chance that the customer will buy again."""
         histories, gaps, silences, chances, quiet = self.histories, self.gaps, self.silences, [], []
@@ -74,7 +84,8 @@ class ScheduleLikelihood:
         log_gaps = torch.zeros_like(stays)
         if len(gaps.place):
             table = hardtanh(torch.cat(chances, 1), TINY, 2).log().float()
-            log_gaps = sum_rows(table, gaps.place, histories.start).view_as(stays)
+            entries = self._counted_gaps if table.requires_grad else (gaps.place, histories.start)
+            log_gaps = sum_rows(table, *entries).view(shape)
 
         (a, b), repeats = schedules.churn(histories.covariates), histories.frequency[:, None, None]
         if is_shared := len(a) == 1:  # then the frequency alone decides

@@ -35,8 +35,14 @@ def find_freaks(customers: Customers, large: float | None) -> list[Freak]:
     if large is None or (amounts := customers.amounts) is None:
         return []
     freaks, window = [], customers.window
-    for place in np.flatnonzero(amounts > FREAK * large).tolist():
-        owner = np.searchsorted(customers.start, place, "right") - 1
+    places = np.flatnonzero(amounts > FREAK * large)
+    owners = np.searchsorted(customers.start, places, "right") - 1
+    # A large donor has many such orders, and two in a row show that both are real. That spares the search.
+    earlier, later = amounts[places[:-1]], amounts[places[1:]]
+    is_echo = (np.diff(owners) == 0) & (customers.times[places[1:]] <= window.cutoff)
+    is_echo &= np.maximum(earlier, later) <= FREAK * np.minimum(earlier, later)
+    is_alone = ~(np.append(is_echo, False) | np.append(False, is_echo))[: len(places)]
+    for place, owner in zip(places[is_alone].tolist(), owners[is_alone].tolist(), strict=True):
         own = np.arange(customers.start[owner], customers.start[owner] + customers.counts[owner])
         if customers.times[place] > window.cutoff or np.isnan(amounts[own[0]]):  # a summary table has only averages
             continue

@@ -59,7 +59,7 @@ _NUMBERS = {
 }
 _LARGEST = 1e30  # stands for infinity, which JSON cannot hold
 _MAY_BE_NULL = {"optimizer.clip", "compilation.batch_size", "compilation.max_purchases"}
-_MAY_BE_NULL |= {f"early_stopping.{key}" for key in ("max_customers", "every", "min_steps", "min_delta")}
+_MAY_BE_NULL |= {f"early_stopping.{key}" for key in ("max_customers", "every", "patience", "min_steps", "min_delta")}
 _SWITCHES = (
     "report",
     "optimizer.skip_nonfinite",
@@ -203,6 +203,7 @@ def _early_stopping(config: Config, network: AmortizedModel) -> Config:
         raise WtydError(f"log_every={config['log_every']} must be a multiple of early_stopping.every={given['every']}.")
     near = config["newton"]["enabled"] and config["posterior"] == "exact" and not population.has_networks
     unset = {"min_steps": 0, "min_delta": 0.02} if near else {"min_steps": 300, "min_delta": 0.0}
+    unset["patience"] = 1 if near and config["whole_periods"] else 3  # there the Newton steps even start afresh
     settled = {**given, **{key: value for key, value in unset.items() if given[key] is None}}
     return settled | {"min_delta": min(settled["min_delta"], _LARGEST)}
 
