@@ -20,7 +20,7 @@ class ForecastOptions:
     period_ends: tuple[float, ...] = ()  # days from now; asks for the forecast split into these periods
     margin: float = 1.0  # the share of revenue that counts as value
     unlimited: bool = False  # asks for the value over an unlimited horizon too
-    with_spread: bool = True  # if false, an engine may leave the counts' intervals and variances crude
+    shape_only: bool = False  # only the course of purchases over time is wanted, and an engine may leave all else crude
 
     def __post_init__(self) -> None:
         if not isinstance(self.discount, int | float) or not 0 <= self.discount <= 1:

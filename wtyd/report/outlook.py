@@ -43,9 +43,7 @@ class Pace:
         chosen = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0) > 0
 
         fitted, sample = assessment.fitted, assessment.sample[chosen]
-        layout = Layout(
-            fitted, sample.window, replace(assessment.options, horizon=horizon, with_spread=False), days[1:]
-        )
+        layout = Layout(fitted, sample.window, replace(assessment.options, horizon=horizon, shape_only=True), days[1:])
         parts = layout.columns(sample, score(fitted, sample.histories(fitted.coding), layout.options))
         shares: dict[str, np.ndarray] = {
             name: _running(1 / chance[chosen] @ parts[name]) for name in ("purchases", "revenue") if name in parts

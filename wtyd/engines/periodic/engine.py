@@ -37,6 +37,7 @@ _COHORT_PLACES = (0.0, 0.04, 0.12, 0.28, 0.55, 1.0)  # closer together where the
 class PeriodicEngine(RenewalEngine):
     name = "periodic"
     histories_for_threads = 30_000  # threads would spend a small log waiting for each other to fill the tables
+    _last_curves: tuple[object, np.ndarray] | None = None  # a report asks for the same ones several times
 
     @cached_property
     def grids(self) -> SharedGrids | None:
@@ -97,19 +98,27 @@ class PeriodicEngine(RenewalEngine):
 
     def _by_age(self, covariates: Tensor, born: np.ndarray, count: int) -> Tensor:
         """[2, cohorts, count] a customer's purchases in each period of life: all of them, and those on a schedule."""
-        structure, ends = self.population.structure, list(range(1, min(count, LONGEST) + 1))
-        steady = self.population.with_structure(structure.on_steady_clock())
+        structure = self.population.structure
         # Under a trend over cohorts, a few dates of birth are worked out and the others are interpolated.
         places = _COHORT_PLACES if self.population.cohorts else (1.0,)
-        births, curves = structure.today - structure.span * (1 - np.array(places)), []
-        forecaster, grid = RoughForecaster(ends), None
+        births = structure.today - structure.span * (1 - np.array(places))
+        key = (covariates.cpu().numpy().tobytes(), len(covariates), count)
+        if (kept := self._last_curves) is None or kept[0] != key:
+            kept = self._last_curves = key, self._curves(covariates, births, count)
+        weights = np.stack([np.interp(born, births, each) for each in np.eye(len(births))], 1)
+        return torch.from_numpy(weights @ kept[1])
+
+    def _curves(self, covariates: Tensor, births: np.ndarray, count: int) -> np.ndarray:
+        """[2, births, count] as `_by_age`, for customers who came on these very dates."""
+        steady = self.population.with_structure(self.population.structure.on_steady_clock())
+        ends = list(range(1, min(count, LONGEST) + 1))
+        forecaster, grid, curves = RoughForecaster(ends), None, []
         for birth in births:
             surface = PeriodicSurface(steady, Histories.newborn(covariates, birth), grid=grid)
             forecast, grid = forecaster(surface), surface.grid
             both = np.stack(np.broadcast_arrays(forecast.monthly, forecast.monthly_on_schedule))
             curves.append(np.pad(both, ((0, 0), (0, count - len(ends))), "edge") / len(covariates))
-        weights = np.stack([np.interp(born, births, each) for each in np.eye(len(births))], 1)
-        return torch.from_numpy(weights @ np.stack(curves, 1))
+        return np.stack(curves, 1)
 
     def refit(
         self,

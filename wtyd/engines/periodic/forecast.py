@@ -102,7 +102,7 @@ def forecast(tables: RenewalTables, posterior: Posterior, options: ForecastOptio
         "median_wait": _median(first, tables.edges) * days,
         "rate_if_alive": (posterior.weight @ tables.long_run_rate).double() / days,
     }
-    if options.with_spread and len(rows := (p_active > (0 if posterior.counted else FAINT)).nonzero()[:, 0]):
+    if not options.shape_only and len(rows := (p_active > (0 if posterior.counted else FAINT)).nonzero()[:, 0]):
         at_least, leaves = _by_count(tables, posterior[rows])
         at_least = at_least.double() * (p_active[rows] / at_least[0].clamp(min=1e-30))
         spacing, tail = spacing_of(tables.counts).double(), (1 - options.interval) / 2

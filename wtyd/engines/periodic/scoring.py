@@ -93,10 +93,10 @@ class Scorer:
                     self._fill(rows, self._by_paths(state))
                 else:
                     self._fill(rows, renewal_theory(state, self.horizon * state.days))
-            if (coarse := min(level, FINEST_TABLES)) < level:
+            if (coarse := min(level, 0 if self.options.shape_only else FINEST_TABLES)) < level:
                 weight = grids.transfer(weight, level, coarse)
             posterior = Posterior.of(self.population.lifetime, theta, timeline, weight, found.p_alive)
-            if self.horizon != self.year:
+            if self.horizon != self.year and not self.options.shape_only:
                 for crude, some in zip(
                     (True, False), _faint_or_not(found, kept, self.year * timeline.days), strict=True
                 ):

@@ -272,7 +272,9 @@ class PeriodicSurface:
         return slope @ (values - self.free.centre) / 2, slope
 
     def of(self, histories: Histories, processes: ProcessGroup) -> "PeriodicSurface":
-        return PeriodicSurface(self.population, histories, processes=processes, grid=self.grid)
+        other = PeriodicSurface(self.population, histories, processes=processes, grid=self.grid)
+        other._kept_tables = self._kept_tables
+        return other
 
     def hessian(self, values: np.ndarray, moved: np.ndarray, step: float = 0.03) -> np.ndarray:
         """[n, n] minus the second derivatives in the values at the places `moved`, by differences of gradients.
@@ -304,8 +306,8 @@ class PeriodicSurface:
         """
         covariance, moved = self.free.precision.copy(), np.flatnonzero(self.free.kinds != "season")
         nudges = step * np.eye(len(values))[moved]
-        log_likelihoods = torch.stack(self._at_each(values + nudges, PeriodicSurface._log_likelihoods), 1)
-        scores = ((log_likelihoods - self._log_likelihoods(values)[:, None]) / step).nan_to_num(0, 0, 0)
+        here, *nudged = self._at_each(np.vstack([values, values + nudges]), PeriodicSurface._log_likelihoods)
+        scores = ((torch.stack(nudged, 1) - here[:, None]) / step).nan_to_num(0, 0, 0)
         scores = scores - self.repeats @ scores / self.customers
         covariance[np.ix_(moved, moved)] += (scores.T * self.repeats @ scores).numpy()
         if len(knots := np.flatnonzero(self.free.kinds == "season")):
@@ -325,8 +327,9 @@ class PeriodicSurface:
             return [work(own, point) for point in share]
 
         threads = self.processes.threads if self.processes.size == 1 else 1
-        shares = self.processes.side_by_side(run, np.array_split(points, threads))
-        return [result for share in shares for result in share]
+        # The points that move the law of gaps come last, and cost the most, so they are dealt out in turn.
+        shares = self.processes.side_by_side(run, [points[first::threads] for first in range(threads)])
+        return [shares[number % threads][number // threads] for number in range(len(points))]
 
     @torch.no_grad()
     def _log_likelihoods(self, values: np.ndarray, *, fine: bool = False) -> Tensor:

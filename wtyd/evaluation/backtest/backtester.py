@@ -92,13 +92,17 @@ class Backtest:
     @cached_property
     def log_likelihood(self) -> np.ndarray:
         """[B], on a finer grid than the fit's: any heavy tail would seem to gain by making up for the rough one."""
-        return PeriodicSurface(self.population, self.origin.past, EVERY_HISTORY, self.processes).by_customer()
+        return self._fine_surface.by_customer()
 
     @cached_property
     def log_predictive(self) -> np.ndarray:
         """[B] the log density of what each customer did after the origin."""
-        whole = PeriodicSurface(self.population, self.origin.whole, EVERY_HISTORY, self.processes).by_customer()
-        return whole - self.log_likelihood
+        past = self.log_likelihood
+        return self._fine_surface.of(self.origin.whole, self.processes).by_customer() - past
+
+    @cached_property
+    def _fine_surface(self) -> PeriodicSurface:
+        return PeriodicSurface(self.population, self.origin.past, EVERY_HISTORY, self.processes)
 
 
 class Backtester:
