@@ -95,7 +95,8 @@ class Rows:
                 self._append(compute(new))
                 place = self._place.index_select(0, keys)
             assert self._table is not None
-            return self._table[: self._count], place
+            is_full = self._count == len(self._table)  # even a whole slice would cost its gradient a copy
+            return self._table if is_full else self._table[: self._count], place
 
     def _append(self, rows: Tensor) -> None:
         before, self._count = self._count, self._count + len(rows)

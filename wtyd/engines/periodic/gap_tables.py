@@ -16,7 +16,7 @@ OCTAVES = 40
 WIDTHS = 96  # knots for the width of the period in which a gap ends
 NARROWEST = 1 / 8  # below this speed a period's chance is in proportion to its width
 LOG_FLOOR = -20.0  # of a survival. It keeps out denormal numbers, which are slow
-CELLS_AT_ONCE = 2**16  # of a table that is being filled, so that its working arrays stay in the cache
+CELLS_AT_ONCE = 2**18  # of a table that is being filled: more would outgrow the cache, and fewer wait on Python
 
 
 @dataclass(frozen=True)

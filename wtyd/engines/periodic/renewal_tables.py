@@ -23,7 +23,7 @@ LONGEST = 4096  # periods in a horizon; the FFTs grow with it
 BEYOND = 800  # periods past the horizon in which the clock still bears on the date of the next purchase
 AGE_OFFSET = 4.0  # ages are tabulated evenly up to about this many periods, and geometrically beyond
 CELLS_AT_ONCE = 2**20  # of the columns that are being worked out
-TRANSFORMED_AT_ONCE, FEWEST_TRANSFORMED = 2**19, 256  # cells, and nodes
+TRANSFORMED_AT_ONCE, FEWEST_TRANSFORMED = 2**20, 256  # cells, and nodes
 # A small log's run reads each table twice, for its forecast and for its report. Making one anew costs about as much
 # time as the system takes to find the memory for it.
 CELLS_KEPT, MANY_CUSTOMERS, PASSING_REQUESTS = 2**21, 4000, 2
@@ -110,7 +110,7 @@ class RenewalTables:
         self._requests[kind] += 1
         is_small = self.tables.nodes * self._width(kind) * len(knots) <= CELLS_KEPT
         is_kept = is_small or customers > MANY_CUSTOMERS or self._requests[kind] > PASSING_REQUESTS
-        at_once = max(CELLS_AT_ONCE // (self.tables.nodes * len(self.edges)), 8)
+        at_once = max(CELLS_AT_ONCE // (self.tables.nodes * len(self.edges)), 16)
         new = [knot for knot in knots if (kind, knot) not in self._knots]
         yield from ((knot, self._knots[kind, knot]) for knot in set(knots).difference(new))
         for some in (new[first : first + at_once] for first in range(0, len(new), at_once)):
@@ -119,7 +119,8 @@ class RenewalTables:
                     found = {knot: self._knots[kind, knot] for knot in some}
                 else:
                     ages = octave_knot(torch.tensor(some, device=self.tables.device), self.steps) - AGE_OFFSET
-                    found = dict(zip(some, self._columns(ages, kind), strict=True))
+                    made = self._columns(ages, kind)
+                    found = dict(zip(some, made.contiguous() if is_kept else made, strict=True))
                 if is_kept:
                     self._knots |= {(kind, knot): columns for knot, columns in found.items()}
             yield from found.items()
@@ -139,7 +140,7 @@ class RenewalTables:
             columns = columns[..., : self.inside] @ self._by_count
         elif kind == "by_cell":
             columns = torch.cat([columns, columns[..., : self.inside] @ self._by_cell], 2)
-        return columns.transpose(0, 1).contiguous()
+        return columns.transpose(0, 1)
 
     def _first(self, ages: Tensor) -> Tensor:
         """[N, A, cells] the chance that a gap of each of these `ages` ends in each cell."""

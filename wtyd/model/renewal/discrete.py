@@ -51,10 +51,10 @@ class PeriodLaw:
     def log_survival(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """A `dtype` of float32 is quicker where there are other components, but has a far higher floor."""
         log_x = x.log()
-        log_habit = self.renewal.log_survival(log_x + self.log_rate, self.k)
         if not self.others:
-            return log_habit
-        dtype = dtype or log_habit.dtype
+            return self.renewal.log_survival(log_x + self.log_rate, self.k)
+        dtype = dtype or torch.result_type(log_x, self.log_rate)
+        log_habit = self.renewal.log_survival(log_x.to(dtype) + self.log_rate.to(dtype), self.k.to(dtype))
         habit = _exp(log_habit, dtype, _SURVIVAL_MARGIN)
         return self._log_mixed(habit, [_above(log_x.to(dtype), *law) for _, *law in self.others])
 
