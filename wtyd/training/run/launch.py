@@ -68,7 +68,7 @@ def launch(words: Sequence[str]) -> None:
                     from wtyd.training.run.stages import train_command
 
                 typed = [word.partition("=")[0] for word in job.overrides.task]
-                train_command(Request(plain, typed), multirun, read_ahead)
+                train_command(Request(plain, typed), in_sweep=multirun, read_ahead=read_ahead)
         except WtydError as error:  # Hydra would add lines of its own, and one refusal should not stop a grid
             failures.append(error)
             if multirun:
