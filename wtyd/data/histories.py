@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from wtyd.caching import cached_property
-from wtyd.numerics.distinct import distinct_rows
+from wtyd.numerics.distinct import counted_by_owner, distinct_rows
+
+SAME_MOMENT = 1 + 1e-7  # a factor on a time that keeps a purchase at that very moment, whatever the rounding in a sum
 
 
 @dataclass(frozen=True)
@@ -141,9 +143,8 @@ class Histories:
     @cached_property
     def different_gaps(self) -> tuple[Tensor, Tensor, Tensor]:
         """Equal gaps of one customer, taken once: [K] their places, [K] their counts, and [B] each customer's first."""
-        owner, lengths = self.owner.cpu().numpy(), pd.factorize(self.gaps.cpu().numpy())[0]
-        examples, place = distinct_rows(owner, lengths)
-        found = examples, np.bincount(place), np.searchsorted(owner[examples], np.arange(len(self)))
+        lengths = pd.factorize(self.gaps.cpu().numpy())[0]
+        found = counted_by_owner(self.owner.cpu().numpy(), lengths, len(self))
         places, counts, starts = (torch.from_numpy(each).to(self.gaps.device) for each in found)
         return places, counts, starts
 
@@ -228,8 +229,7 @@ class Histories:
 
     def until(self, total_time: Tensor) -> "Histories":
         """The histories as they stood at an earlier `total_time` [B]."""
-        # The margin keeps a purchase that falls on the very moment, whatever the rounding in the sum.
-        known = self.elapsed <= total_time[self.owner] * (1 + 1e-7)
+        known = self.elapsed <= self.by_gap(total_time) * SAME_MOMENT
         counts, now = (self.sum(known.long()), self.sum(self.gaps * known)), self.now - (self.total_time - total_time)
         ended = torch.where(self.ended > total_time, torch.inf, self.ended)
         earlier = Histories(self.gaps[known], *counts, total_time, self.covariates, now, ended)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from wtyd.data.histories import Histories
+from wtyd.data.histories import SAME_MOMENT, Histories
 
 OBSERVED_SHARE = 2 / 3  # of each one's own window, as in the paper's studies; the rest is to be predicted
 MOST = 1000  # by default; more would say little more
@@ -17,9 +17,8 @@ def split(
     count = min(int(fraction * len(histories)), most or len(histories))
     if count < FEWEST:
         return histories, None
-    later = histories.sum(
-        (histories.elapsed > histories.by_gap(OBSERVED_SHARE * (1 + 1e-7) * histories.total_time)).long()
-    )
+    observed_until = histories.by_gap(OBSERVED_SHARE * SAME_MOMENT * histories.total_time)
+    later = histories.sum((histories.elapsed > observed_until).long())
     order = np.lexsort((rng.random(len(histories)), later.numpy()))
     held = torch.zeros(len(histories), dtype=torch.bool)
     held[order[((np.arange(count) + 0.5) * len(histories) / count).astype(int)]] = True

@@ -22,6 +22,15 @@ def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return examples, place
 
 
+def counted_by_owner(owner: np.ndarray, values: np.ndarray, owners: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each owner's equal `values` [n], taken once: [K] their places, [K] their counts, and each owner's first of them.
+
+    `owner` [n] is sorted, and numbers so many `owners`.
+    """
+    examples, place = distinct_rows(owner, values)
+    return examples, np.bincount(place), np.searchsorted(owner[examples], np.arange(owners))
+
+
 def _numbered(keys: np.ndarray) -> tuple[np.ndarray, int]:
     """[n] a number for each different key, and how many there are."""
     if not len(keys) or (size := int(keys.max()) - int(keys.min()) + 1) > DENSE * len(keys):

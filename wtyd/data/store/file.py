@@ -47,7 +47,7 @@ class Store:
         self.resolution: int = metadata.get("resolution", 1)
         aligned = self.resolution % resolution == 0 or (DAY % resolution == 0 and not outline.has_time_of_day)
         self._floor = 1 if aligned or resolution < self.resolution else resolution
-        self.outline, self._blocks = outline, outline.blocks
+        self.outline = outline
         self.block_count = len(outline.blocks)
         self.customers = sum(stop - start for _, start, stop in outline.blocks)
         self.first_time = outline.first // self._floor * self._floor / DAY
@@ -75,7 +75,7 @@ class Store:
                 self.last_time = strays.before + (1 - 1 / DAY) * self.has_time_of_day
 
     def block(self, index: int, *, ids: bool = True) -> Block:
-        name, start, stop = self._blocks[index]
+        name, start, stop = self.outline.blocks[index]
         columns = ["dates", *["customer_id"] * ids, *["amounts"] * self.has_amounts, *self.covariates]
         with open_parquet(self.path / name) as parquet:
             rows = _read_rows(parquet, start, stop, columns)

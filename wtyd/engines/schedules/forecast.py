@@ -139,8 +139,10 @@ class ScheduleForecaster:
         # A row for each customer and cycle that they may be on, in the order in which they are worked out.
         found, filled = alive.new_zeros(int(is_member.sum()), 2 + len(ends) + len(self.counts)), 0
         row_of = torch.zeros_like(is_member, dtype=torch.long)
+        churn = self.schedules.churn(histories.covariates)
         for index in range(len(self.tables)):
-            for members, columns in self._on_cycle(index, histories, alive, is_member[:, index].nonzero()[:, 0], ends):
+            of_cycle = is_member[:, index].nonzero()[:, 0]
+            for members, columns in self._on_cycle(index, histories, alive, churn, of_cycle, ends):
                 found[filled : filled + len(members), : columns.shape[1]] = columns
                 row_of[members, index] = torch.arange(len(members), device=members.device) + filled
                 filled += len(members)
@@ -153,14 +155,20 @@ class ScheduleForecaster:
         return ScheduleForecast(self.counts, at_least, expected[:, 0].double(), by_end, remaining)
 
     def _on_cycle(
-        self, index: int, histories: Histories, alive: Tensor, members: Tensor, ends: Sequence[int]
+        self,
+        index: int,
+        histories: Histories,
+        alive: Tensor,
+        churn: tuple[Tensor, Tensor],
+        members: Tensor,
+        ends: Sequence[int],
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """The `members` of one cycle in groups, each with the columns of `_thinned`, summed over the levels."""
         if not len(members):
             return
         alive = alive.flatten(0, 1).index_select(0, members * len(self.tables) + index)
         counts = self.counts[: self.by_count[index].shape[2]].float()
-        a, b = (each[:, index].float() for each in self.schedules.churn(histories.covariates))
+        a, b = (each[:, index].float() for each in churn)
         # At a given level, customers with the same silence and frequency have the same future.
         is_faint = alive.sum(1) < FAINT
         frequency = _rounded_where(is_faint, histories.frequency[members], FAINT_FREQUENCY_BITS)

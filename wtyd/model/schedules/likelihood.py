@@ -12,7 +12,7 @@ from wtyd.data.histories import Histories
 from wtyd.model.schedules.cycles import dated_gaps, standard_days
 from wtyd.model.schedules.law import LEVELS, Schedules, log_staying
 from wtyd.numerics import fast_math
-from wtyd.numerics.distinct import distinct_rows
+from wtyd.numerics.distinct import counted_by_owner, distinct_rows
 from wtyd.numerics.row_sums import pick_rows, sum_rows
 
 TINY = 1e-30
@@ -64,11 +64,10 @@ class ScheduleLikelihood:
     @cached_property
     def _counted_gaps(self) -> tuple[Tensor, Tensor, Tensor]:
         """For a fit, each customer's equal gaps taken once: their places, each customer's first, and their counts."""
-        owner, places = self.histories.owner.cpu().numpy(), self.gaps.place.cpu().numpy()
-        examples, kind = distinct_rows(owner, places)
-        firsts, device = np.searchsorted(owner[examples], np.arange(len(self.histories))), self.gaps.place.device
-        counts = torch.from_numpy(np.bincount(kind)).to(device).float()
-        return torch.from_numpy(places[examples]).to(device), torch.from_numpy(firsts).to(device), counts
+        histories, places = self.histories, self.gaps.place
+        found = counted_by_owner(histories.owner.cpu().numpy(), places.cpu().numpy(), len(histories))
+        examples, counts, firsts = (torch.from_numpy(each).to(places.device) for each in found)
+        return places[examples], firsts, counts.float()
 
     def by_node(self, schedules: Schedules) -> tuple[Tensor, Tensor]:
         """[B, C, L] at each node: the log-likelihood, and the chance that the customer will buy again."""
